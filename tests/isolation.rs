@@ -297,6 +297,30 @@ fn an_aggregator_that_is_far_behind_skips_whole_intervals_and_recovers() {
 }
 
 #[test]
+fn an_aggregator_skips_an_interval_only_while_too_many_samples_wait() {
+    let gate = Gate::closed();
+    let module = merged(gate.module(), &json!({"limits": {"memory": "4MiB"}}));
+    let router = json!({
+        "interval_aggregates": [{"module": "m", "include_received": true}],
+        "process_messages": {"drop_messages": ["e"]},
+    });
+    let config = json!({"main": {"interval": "1h"}, "modules": {"m": module}, "router": router});
+    let agent = TestAgent::new(config).started();
+    let write_six_megabytes = || {
+        for _ in 0..120 {
+            agent.write(format!("e event=\"{}\"\n", "x".repeat(1000)).repeat(50));
+        }
+    };
+    write_six_megabytes();
+    assert_eq!(failure_of(&agent, Guest, "m@aggregates.received"), None);
+
+    agent.write("pause_in_select value=1");
+    gate.wait_for_guest();
+    write_six_megabytes();
+    assert_eq!(failure_of(&agent, Guest, "m@aggregates.received").as_deref(), Some("it is behind"));
+}
+
+#[test]
 fn a_reload_replaces_or_removes_a_blocked_module_and_keeps_its_backlog() {
     let changes = [
         (json!({"modules": {"m": {"config": {"label": "new"}}}}), "n,by=new,", 1),

@@ -38,7 +38,7 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     }
 
     let large_cpu = median(large_cpu);
-    bench.report("requests of 200 lines rather than 5,000, CPU", median(small_cpu) / large_cpu, "x", None);
+    bench.report("requests of 200 lines rather than 5,000, CPU", median(small_cpu) / large_cpu, "x", Some(1.5));
     bench.report("the same from 100 senders at once", median(many_senders_cpu) / large_cpu, "x", None);
     bench.report("a durable receiver, CPU", median(durable_cpu) / large_cpu, "x", None);
     measure_outage(bench, &relay, &large_bodies)

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::process::{StoreProcess, StoreProgram, installed_peers};
 use super::{bytes_in, first_sample_time};
+use crate::peers::PeerProgram;
 use crate::run::BenchmarkRun;
 
 const METRICS: usize = 8;
@@ -53,7 +54,8 @@ pub(crate) fn compare_with_peers(bench: &mut BenchmarkRun) -> Result<()> {
         let name = peer.name();
         let theirs = &large_requests[index];
         bench.report_at_least(&format!("{name}, CPU"), theirs.cpu_seconds / ours.cpu_seconds, "x ours", Some(3.0));
-        bench.report(small_label, small_requests[index].cpu_seconds / our_small_cpu, "x ours", None);
+        let small_target = (peer == PeerProgram::VictoriaMetrics).then_some(4.0);
+        bench.report_at_least(small_label, small_requests[index].cpu_seconds / our_small_cpu, "x ours", small_target);
         bench.report(&format!("{name}, peak memory"), theirs.peak_mib / ours.peak_mib, "x ours", None);
         bench.report(&format!("{name}, a start after a stop"), theirs.restart_seconds, "s", None);
     }

@@ -28,8 +28,9 @@ mod reply;
 mod routing;
 mod secret;
 mod server;
+mod shutdown;
 mod socket;
-mod tasks;
+mod thread;
 
 pub use address::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig};
 pub use body::{BodyBudget, ContentEncoding, RawBodyLimitConfig};
@@ -50,5 +51,6 @@ pub use nats::{
 pub use reply::{Content, HTML_CONTENT_TYPE, JSON_CONTENT_TYPE, REFUSED_HEADER, Response, reply, reply_as};
 pub use routing::{AUTH_TOKEN_HEADER, TrailingSlashRoutes, other_methods, raw_path_parameters};
 pub use secret::Secret;
+pub use shutdown::{ShutdownSignal, ShutdownTrigger};
 pub use socket::ListenAddress;
-pub use tasks::{ShutdownSignal, ShutdownTrigger, runtime};
+pub use thread::{run_between_tasks, runtime};

@@ -25,6 +25,7 @@
 
 mod cursor;
 mod log;
+mod padding;
 mod record;
 mod segment;
 

@@ -12,6 +12,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
 use crate::cursor::CursorFile;
+use crate::padding::SegmentPadding;
 use crate::record::{self, LogRecord};
 use crate::segment::{self, FIRST_RECORD_OFFSET, LogSegment};
 
@@ -46,6 +47,8 @@ pub struct WriteAheadLog {
     /// The newest segment, if it is open for appending. `None` means that the next record starts a new segment. A
     /// segment from an earlier run is never appended to, because it may end in a torn record.
     active_segment: Option<LogSegment>,
+    /// The zeros behind the active segment's records.
+    padding: SegmentPadding,
     /// The open segment that holds the next record to read. `None` means that the next read has to find it.
     read_position: Option<LogReadPosition>,
     /// The folders in which a file or folder was created since they were last synced.
@@ -88,6 +91,7 @@ impl WriteAheadLog {
             cursor,
             segments: segments.into(),
             active_segment: None,
+            padding: SegmentPadding::default(),
             read_position: None,
             unsynced_folders,
             first_unreleased,
@@ -138,6 +142,7 @@ impl WriteAheadLog {
         if let Err(error) = active.file.write_all_at(&encoded, summary.bytes) {
             // If cutting off the partial record fails too, the next record overwrites it.
             let _ = active.file.set_len(summary.bytes);
+            self.padding = SegmentPadding::default();
             return Err(error);
         }
         summary.bytes += encoded.len() as u64;
@@ -155,12 +160,15 @@ impl WriteAheadLog {
 
     /// Starts a [`sync`](Self::sync), and returns a function that does the slow part. That function doesn't borrow the
     /// log, so more records can be appended while it runs.
+    ///
+    /// Many such syncs of a few records each make the log pad its newest file with zeros, which makes them cheaper.
     pub fn begin_sync(&mut self) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
         self.sync_folders()?;
-        let file = match &self.active_segment {
-            Some(active) => Some(active.file.try_clone()?),
-            None => None,
-        };
+        let mut file = None;
+        if let (Some(active), Some(summary)) = (&self.active_segment, self.segments.back()) {
+            self.padding.prepare_sync(&active.file, summary.bytes, self.segment_bytes);
+            file = Some(active.file.clone());
+        }
         Ok(move || match file {
             Some(file) => file.sync_data(),
             None => Ok(()),
@@ -224,6 +232,7 @@ impl WriteAheadLog {
             // Wrapping hides the error's kind: a failed sync must not pass for the harmless write to a full disk.
             self.sync().map_err(io::Error::other)?;
         }
+        self.padding = SegmentPadding::default();
         self.active_segment = Some(LogSegment::create(&segment::path(&self.folder, self.next_entry))?);
         self.segments.push_back(LogSegmentSummary { first_entry: self.next_entry, bytes: FIRST_RECORD_OFFSET });
         if !self.unsynced_folders.contains(&self.folder) {

@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::record::{HEADER_BYTES, LogRecord, LogRecordHeader, u32_at};
 
@@ -51,7 +52,8 @@ fn file_header(version: u32) -> Vec<u8> {
 
 /// One file of the log that is open, either for appending or for reading.
 pub(crate) struct LogSegment {
-    pub(crate) file: File,
+    /// The file is shared with a sync in progress.
+    pub(crate) file: Arc<File>,
 }
 
 impl LogSegment {
@@ -62,14 +64,14 @@ impl LogSegment {
             let _ = fs::remove_file(path);
             return Err(error);
         }
-        Ok(Self { file })
+        Ok(Self { file: file.into() })
     }
 
     /// Opens a segment for reading, and refuses one that has a later format.
     ///
     /// A damaged file header is accepted, because the records after it may be intact.
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        let segment = Self { file: File::open(path)? };
+        let segment = Self { file: File::open(path)?.into() };
         let header = segment.read_bytes(0, FIRST_RECORD_OFFSET as usize)?;
         if let Some(version) = u32_at(&header, MAGIC.len())
             && version > FORMAT_VERSION

@@ -137,3 +137,28 @@ proptest! {
         prop_assert_eq!(read_all(&mut log), (0..whole_records).chain([6]).collect::<Vec<_>>());
     }
 }
+
+#[test]
+fn padding_for_small_syncs_costs_no_record_and_adds_none() {
+    let folder = tempfile::tempdir().unwrap();
+    let segment_bytes = 100_000;
+    let file_bytes = || -> u64 {
+        let files = folder.path().read_dir().unwrap().flatten();
+        files.filter(|file| file.file_name() != "cursor").map(|file| file.metadata().unwrap().len()).sum()
+    };
+    let mut log = WriteAheadLog::open(folder.path(), segment_bytes).unwrap();
+    for number in 0..150_u8 {
+        log.append(1, &[&[number; 1000]]).unwrap();
+        log.begin_sync().unwrap()().unwrap();
+    }
+    assert!(file_bytes() > log.bytes() + 40_000 && file_bytes() < 2 * segment_bytes + 2000, "{}", file_bytes());
+    drop(log);
+
+    let mut log = WriteAheadLog::open(folder.path(), segment_bytes).unwrap();
+    log.append(1, &[&[150; 1000]]).unwrap();
+    assert_eq!(log.entries(), 0..151);
+    for number in 0..=150_u8 {
+        assert_eq!(log.read().unwrap().unwrap().payload, [number; 1000]);
+    }
+    assert_eq!(log.read().unwrap(), None);
+}

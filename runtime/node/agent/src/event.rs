@@ -11,7 +11,7 @@ use ccrt_api::{AgentStatus, TapRequest};
 use ccrt_collectors::CollectorRound;
 use ccrt_config::ConfigError;
 use ccrt_pipeline::TapError;
-use ccrt_receivers::{RouterHandle, Submission};
+use ccrt_receivers::Submission;
 
 use crate::topology::Topology;
 
@@ -28,8 +28,8 @@ pub(crate) enum RouterEvent {
     Received(Arc<str>, Submission),
     /// The receiver of this name has finished its last request.
     ReceiverEnded(Arc<str>),
-    /// A worker or a module's thread has a result.
-    ResultReady,
+    /// A worker or a module's thread has a result, or the router has a new deadline.
+    Wake,
     /// An operator or the collector `self` asks for the counters.
     Status(Sender<AgentStatus>),
     /// An operator asks for a copy of the messages at one stage.
@@ -57,10 +57,15 @@ impl RouterSender {
         let _ = self.0.send(event);
     }
 
-    /// Tells the router that a worker or a module's thread has a result, without waiting.
-    pub(crate) fn notify_result_ready(&self) {
+    /// Sends an event unless the channel is full. The error gives the event back.
+    pub(crate) fn try_send(&self, event: RouterEvent) -> Result<(), TrySendError<RouterEvent>> {
+        self.0.try_send(event)
+    }
+
+    /// Makes the router look for results and deadlines. This never waits.
+    pub(crate) fn wake(&self) {
         // A router whose channel is full is awake, and looks for results after each event.
-        let _ = self.0.try_send(RouterEvent::ResultReady);
+        let _ = self.0.try_send(RouterEvent::Wake);
     }
 
     /// Sends the event that `make_event` builds around a reply channel, and waits for the reply.
@@ -70,37 +75,5 @@ impl RouterSender {
         let (reply, answer) = mpsc::channel();
         self.send(make_event(reply));
         answer.recv().ok()
-    }
-}
-
-/// The handle through which one receiver submits its payloads to the router. Dropping the handle tells the router that
-/// the receiver has ended.
-pub(crate) struct ReceiverSender {
-    pub(crate) receiver_name: Arc<str>,
-    pub(crate) router: RouterSender,
-    /// The number of threads that work on received payloads.
-    pub(crate) threads: usize,
-}
-
-impl RouterHandle for ReceiverSender {
-    fn submit(&self, submission: Submission) -> bool {
-        // A full channel drops the submission, which makes the receiver offer it again.
-        let sent = self.router.0.try_send(RouterEvent::Received(self.receiver_name.clone(), submission));
-        !matches!(sent, Err(TrySendError::Disconnected(_)))
-    }
-
-    fn threads(&self) -> usize {
-        self.threads
-    }
-}
-
-impl Drop for ReceiverSender {
-    fn drop(&mut self) {
-        // This may run on the router's own thread or on the network's, so another thread does any waiting.
-        let sent = self.router.0.try_send(RouterEvent::ReceiverEnded(self.receiver_name.clone()));
-        if let Err(TrySendError::Full(event)) = sent {
-            let router = self.router.clone();
-            let _ = std::thread::Builder::new().spawn(move || router.send(event));
-        }
     }
 }

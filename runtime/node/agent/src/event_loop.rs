@@ -15,7 +15,7 @@ use crate::collector_thread::{CollectorSchedule, CollectorThread};
 use crate::event::{RouterEvent, RouterSender};
 use crate::interval_tracker::IntervalTracker;
 use crate::measurement_gate::MeasurementGate;
-use crate::router::Router;
+use crate::router::SharedRouter;
 use crate::run::{DeliverySummary, RunMode};
 use crate::schedule::{ClockReading, IntervalGrid};
 use crate::topology::{PlannedCollector, Topology};
@@ -32,9 +32,9 @@ const BACKLOG_TIMEOUT: Duration = Duration::from_secs(10);
 /// The time that shutdown gives the sinks to deliver what they hold.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The agent's main loop, which starts and stops the parts of a topology, and passes their events to the [`Router`].
+/// The agent's main loop, which starts and stops the parts of a topology, and passes their events to the router.
 pub(crate) struct EventLoop {
-    router: Router,
+    router: SharedRouter,
     sender: RouterSender,
     events: Receiver<RouterEvent>,
     mode: RunMode,
@@ -56,7 +56,7 @@ impl EventLoop {
     ) -> Result<Self, ConfigError> {
         let main = &topology.main;
         let mut event_loop = Self {
-            router: Router::new(main, sender.clone()),
+            router: SharedRouter::new(main, sender.clone()),
             sender,
             events,
             mode,
@@ -75,12 +75,12 @@ impl EventLoop {
         while !self.is_done() {
             self.step(self.intervals.deadline());
             if self.intervals.take_idle_check(Instant::now()) {
-                self.router.retire_idle();
+                self.router.lock().retire_idle();
             }
         }
 
         // A run that ends by itself, as `--once` does, gives its modules all the time that their limits allow.
-        let has_ended_by_itself = !self.is_stopping && !self.router.are_all_sinks_closed();
+        let has_ended_by_itself = !self.is_stopping && !self.router.lock().are_all_sinks_closed();
         let backlog_deadline = (!has_ended_by_itself).then(|| Instant::now() + BACKLOG_TIMEOUT);
         let rounds_per_interval = self.rounds_per_interval();
         self.finish_work_in_progress();
@@ -88,22 +88,24 @@ impl EventLoop {
         if !ccrt_system::commands_are_cancelled()
             && let Some(interval) = self.intervals.last_interval(rounds_per_interval)
         {
-            self.router.end_interval(interval);
+            self.router.lock().end_interval(interval);
         }
         self.finish_backlogs(backlog_deadline);
         drop(self.events);
         // A receiver's poll may have left a command running, and a sink may need new ones to drain.
         ccrt_system::end_commands();
-        self.router.close(DRAIN_TIMEOUT)
+        self.router.lock().close(DRAIN_TIMEOUT)
     }
 
     fn is_done(&self) -> bool {
-        self.is_stopping || self.router.are_all_sinks_closed() || (self.mode == RunMode::Once && !self.has_sources())
+        self.is_stopping
+            || self.router.lock().are_all_sinks_closed()
+            || (self.mode == RunMode::Once && !self.has_sources())
     }
 
     /// Returns true while a collector or a receiver may still send messages.
     fn has_sources(&self) -> bool {
-        self.live_collector_threads > 0 || self.router.has_receivers()
+        self.live_collector_threads > 0 || self.router.lock().has_receivers()
     }
 
     /// Returns the number of rounds in every full interval, or `None` if a collector has jitter or another period.
@@ -119,7 +121,7 @@ impl EventLoop {
     fn finish_work_in_progress(&mut self) {
         self.is_stopping = true;
         self.collectors.clear();
-        self.router.stop_receivers();
+        self.router.lock().stop_receivers();
         // The first pass waits for the work to finish, and the second for the killed commands to end.
         for _ in 0..2 {
             let deadline = Instant::now() + FINISH_TIMEOUT;
@@ -136,9 +138,9 @@ impl EventLoop {
     /// to stop sets one. No further interval ends.
     fn finish_backlogs(&mut self, mut deadline: Option<Instant>) {
         loop {
-            self.router.take_results(Instant::now());
-            self.router.flush();
-            if !self.router.awaits_results() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            self.router.lock().take_results(Instant::now());
+            self.router.lock().flush();
+            if !self.router.lock().awaits_results() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return;
             }
             match self.next_event(deadline.unwrap_or_else(|| Instant::now() + BACKLOG_TIMEOUT)) {
@@ -159,8 +161,8 @@ impl EventLoop {
             _ => now.instant,
         };
         if let Some(ended) = self.intervals.advance(moment, now) {
-            self.router.end_interval(ended.interval);
-            self.router.take_results(now.instant);
+            self.router.lock().end_interval(ended.interval);
+            self.router.lock().take_results(now.instant);
             if let Some(grid) = ended.new_grid {
                 self.move_collectors_to(grid);
             }
@@ -168,7 +170,7 @@ impl EventLoop {
         if let Some(event) = event {
             self.handle(event);
         }
-        self.router.take_results(now.instant);
+        self.router.lock().take_results(now.instant);
     }
 
     /// Returns the next event, or `None` at `deadline` or at the router's own. Messages wait for a fuller batch only
@@ -177,9 +179,13 @@ impl EventLoop {
         if let Ok(event) = self.events.try_recv() {
             return Some(event);
         }
-        self.router.forward();
-        let deadline = self.router.deadline().map_or(deadline, |earlier| earlier.min(deadline));
-        self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
+        let router_deadline = self.router.lend(self.intervals.current());
+        let deadline = router_deadline.map_or(deadline, |other| other.min(deadline));
+        let event = self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
+        if self.router.take_back() {
+            self.intervals.count_received_payload();
+        }
+        event
     }
 
     /// Handles one event. A reply that can't be sent is ignored, since its requester has given up.
@@ -187,27 +193,27 @@ impl EventLoop {
         match event {
             RouterEvent::Round(round) => {
                 self.intervals.count_collector_round();
-                self.router.accept(MessageOrigin::Collected, &round.messages, self.intervals.start_time());
+                self.router.lock().accept(MessageOrigin::Collected, &round.messages, self.intervals.start_time());
             }
             RouterEvent::Received(name, submission) => {
                 self.intervals.count_received_payload();
-                self.router.receive(&name, submission, self.intervals.start_time());
+                self.router.lock().receive(&name, submission, self.intervals.start_time());
             }
             RouterEvent::CollectorEnded => self.live_collector_threads = self.live_collector_threads.saturating_sub(1),
-            RouterEvent::ReceiverEnded(name) => self.router.receiver_ended(&name),
+            RouterEvent::ReceiverEnded(name) => self.router.lock().receiver_ended(&name),
             // This event only wakes the loop, which looks for results after every event.
-            RouterEvent::ResultReady => {}
+            RouterEvent::Wake => {}
             RouterEvent::Status(reply) => {
-                self.router.take_results(Instant::now());
-                self.router.flush();
+                self.router.lock().take_results(Instant::now());
+                self.router.lock().flush();
                 let _ = reply.send(self.status());
             }
             RouterEvent::Tap { request, lines, reply } => {
-                self.router.flush();
-                let _ = reply.send(self.router.tap(&request, lines));
+                self.router.lock().flush();
+                let _ = reply.send(self.router.lock().tap(&request, lines));
             }
             RouterEvent::Reload { topology, reply } => {
-                self.router.flush();
+                self.router.lock().flush();
                 let _ = reply.send(self.apply(*topology));
             }
             RouterEvent::Stop => self.is_stopping = true,
@@ -221,7 +227,7 @@ impl EventLoop {
             return Err(ConfigError::new("the agent is stopping"));
         }
         let Topology { main, collectors, peers, router } = topology;
-        self.router.apply(router, peers, self.mode)?;
+        self.router.lock().apply(router, peers, self.mode)?;
         if let Some(grid) = self.intervals.reconfigure(main.interval, main.is_aligned, ClockReading::now()) {
             self.move_collectors_to(grid);
         }
@@ -271,7 +277,7 @@ impl EventLoop {
 
     fn status(&mut self) -> AgentStatus {
         let mut parts: Vec<_> = self.collectors.iter().flat_map(CollectorThread::status).collect();
-        parts.extend(self.router.status());
+        parts.extend(self.router.lock().status());
         AgentStatus { time: ccrt_system::now(), parts }
     }
 }

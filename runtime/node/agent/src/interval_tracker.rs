@@ -54,6 +54,11 @@ impl IntervalTracker {
         self.grid
     }
 
+    /// Returns the interval in progress.
+    pub(crate) fn current(&self) -> Interval {
+        self.current
+    }
+
     /// Returns the timestamp of the beginning of the interval in progress, in nanoseconds since 1970.
     pub(crate) fn start_time(&self) -> i64 {
         self.current.start_time

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use ccrt_network::ShutdownSignal;
+use ccrt_network::{ShutdownSignal, run_between_tasks};
 use ccrt_system::{FailureLog, is_worth_logging, lock};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -25,6 +25,10 @@ const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// The time beyond a submission's deadline for which its sender waits for modules that have the payload.
 const PROCESSING_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Line protocol up to this size is routed on the network's thread, where waking the router's thread and being woken
+/// by it would cost as much as the work. That is about 600 lines.
+const MAX_DIRECT_BYTES: usize = 64 << 10;
 
 /// Everything that a running receiver needs of the agent. The receiver has ended when the last clone is dropped.
 #[derive(Clone)]
@@ -70,14 +74,25 @@ impl ReceiverContext {
         }
     }
 
-    /// Queues a payload once, and returns the channel for its receipt. Returns `None` if the router has ended.
+    /// Offers the router a payload once, and returns the channel for its receipt. Returns `None` if the router has ended.
     ///
     /// The channel closes without a receipt if the sinks are full or modules are behind. With a `deadline`, the
     /// receipt comes soon after that at the latest.
-    pub(crate) fn offer(&self, payload: Payload, deadline: Option<Instant>) -> Option<oneshot::Receiver<Receipt>> {
+    pub(crate) async fn offer(
+        &self,
+        payload: Payload,
+        deadline: Option<Instant>,
+    ) -> Option<oneshot::Receiver<Receipt>> {
         let (reply, receipt) = oneshot::channel();
         let answer_by = deadline.map(|deadline| deadline.into_std() + PROCESSING_TIMEOUT);
-        let is_running = self.router.submit(Submission { payload, is_durable: self.is_durable, answer_by, reply });
+        let is_small = matches!(&payload, Payload::Lines(text, _) if text.len() <= MAX_DIRECT_BYTES);
+        let submission = Submission { payload, is_durable: self.is_durable, answer_by, reply };
+        let is_running = if is_small && self.router.threads() == 1 {
+            let router = self.router.clone();
+            run_between_tasks(move || router.submit_directly(submission)).await?
+        } else {
+            self.router.submit(submission)
+        };
         is_running.then_some(receipt)
     }
 
@@ -93,7 +108,7 @@ impl ReceiverContext {
         };
         let mut delay = FIRST_RETRY_DELAY;
         loop {
-            let reply = self.offer(payload.clone(), deadline)?;
+            let reply = self.offer(payload.clone(), deadline).await?;
             if let Ok(receipt) = reply.await {
                 return Some(receipt);
             }

@@ -49,7 +49,7 @@ struct RouterPayloadHandler {
 impl NatsPayloadHandler for RouterPayloadHandler {
     async fn offer(&self, payload: Bytes) -> OfferOutcome {
         let no_deadline = None;
-        let Some(reply) = self.context.offer(Payload::Lines(payload, self.precision), no_deadline) else {
+        let Some(reply) = self.context.offer(Payload::Lines(payload, self.precision), no_deadline).await else {
             return OfferOutcome::Closed;
         };
         match reply.await {

@@ -62,6 +62,12 @@ pub trait RouterHandle: Send + Sync {
     /// Queues a submission or drops it, and never waits. Returns false if the router has ended.
     fn submit(&self, submission: Submission) -> bool;
 
+    /// Does the router's work for a submission on the calling thread if the router is free, and otherwise does what
+    /// [`submit`](Self::submit) does. This must not be called within a runtime.
+    fn submit_directly(&self, submission: Submission) -> bool {
+        self.submit(submission)
+    }
+
     /// Returns the number of submissions that the router works on at once.
     fn threads(&self) -> usize {
         1

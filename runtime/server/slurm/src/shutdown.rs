@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ccrt_network::ShutdownSignal;
-use tokio::runtime::Runtime;
+use tokio::runtime::Handle;
 
 /// The error of a wait that was interrupted because the adapter stops. A thread passes it up, and ends.
 pub(crate) struct AdapterStopping;
@@ -11,7 +11,7 @@ pub(crate) struct AdapterStopping;
 /// A handle with which a thread outside Tokio waits for something, unless the adapter stops first.
 #[derive(Clone)]
 pub(crate) struct InterruptibleWaiter {
-    pub(crate) runtime: &'static Runtime,
+    pub(crate) runtime: &'static Handle,
     pub(crate) shutdown: ShutdownSignal,
 }
 

@@ -15,7 +15,7 @@ use ccrt_system::lock;
 
 use crate::archive::ParquetArchive;
 use crate::cc_metric_store;
-use crate::disk::{SampleLog, SyncCallback, snapshot};
+use crate::disk::{SampleLog, SyncCallback, SyncRequester, snapshot};
 use crate::error::StoreUnavailable;
 use crate::ingest::{IngestWorker, QueuedWrite, WriteBatch, WriteCallback, WriteOutcome};
 use crate::maintenance::{MaintenanceTask, MaintenanceWorker};
@@ -196,13 +196,13 @@ impl Drop for MetricStore {
 impl StoreThreads {
     fn start(ingest: IngestWorker, log: Arc<SampleLog>, maintenance: MaintenanceWorker) -> io::Result<Self> {
         let (writes, write_receiver) = mpsc::channel();
-        let (sync_requests, sync_receiver) = mpsc::channel();
+        let (syncs, serve_syncs) = SyncRequester::new(log);
         let (maintenance_tasks, task_receiver) = mpsc::channel();
         Ok(Self {
             writes,
             maintenance_tasks,
-            ingest: spawn_named("store-ingest", move || ingest.run(write_receiver, &sync_requests))?,
-            sync: spawn_named("store-sync", move || log.serve_sync_requests(&sync_receiver))?,
+            ingest: spawn_named("store-ingest", move || ingest.run(write_receiver, &syncs))?,
+            sync: spawn_named("store-sync", serve_syncs)?,
             maintenance: spawn_named("store-keeper", move || maintenance.run(&task_receiver))?,
         })
     }

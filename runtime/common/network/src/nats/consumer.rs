@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use super::handler::{NatsPayloadHandler, OfferOutcome, offer_with_retries};
 use super::names::NatsName;
 use super::stream::{RawStreamConfig, StreamOptions};
-use crate::tasks::ShutdownSignal;
+use crate::shutdown::ShutdownSignal;
 
 const DEFAULT_CONSUMER_NAME: &str = "ccrt";
 const DEFAULT_ACK_WAIT: Duration = Duration::from_secs(30);

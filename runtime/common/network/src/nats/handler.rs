@@ -9,7 +9,7 @@ use ccrt_system::{FailureLog, is_worth_logging, lock};
 use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 
-use crate::tasks::ShutdownSignal;
+use crate::shutdown::ShutdownSignal;
 
 /// The first pause before a payload is offered again. It doubles up to [`MAX_RETRY_DELAY`].
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(10);

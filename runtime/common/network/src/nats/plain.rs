@@ -10,7 +10,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::time::timeout;
 
 use super::handler::{NatsPayloadHandler, OfferOutcome, offer_with_retries};
-use crate::tasks::ShutdownSignal;
+use crate::shutdown::ShutdownSignal;
 
 /// Plain NATS can't be told to wait, so this many bytes wait in memory while the handler is busy.
 const MAX_BUFFERED_BYTES: usize = 64 << 20;

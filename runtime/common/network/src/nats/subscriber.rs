@@ -15,7 +15,7 @@ use super::names::{NatsSubject, RawNatsSubjectConfig};
 use super::plain::relay_subscription;
 use super::server::{NatsServer, RawNatsServerConfig};
 use crate::address::ConfiguredHost;
-use crate::tasks::ShutdownSignal;
+use crate::shutdown::ShutdownSignal;
 
 /// The shortest pause after a failure. The pause is random, and up to twice as long.
 const MIN_RECONNECT_DELAY: Duration = Duration::from_millis(500);

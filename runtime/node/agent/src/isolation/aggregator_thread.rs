@@ -19,10 +19,6 @@ use super::{ModuleThreadOptions, spawn_module_thread};
 use crate::event::RouterSender;
 use crate::schedule::Interval;
 
-/// The memory of waiting samples from which an aggregator skips the interval in progress. That is a million samples,
-/// which is also the most that an interval may have by default.
-const MAX_BACKLOG_BYTES: usize = 32 << 20;
-
 /// The number of unfinished intervals from which an aggregator skips the next one.
 const MAX_UNFINISHED_INTERVALS: usize = 16;
 
@@ -65,6 +61,8 @@ pub(crate) struct AggregatorThread {
     reports: Receiver<AggregatorReport>,
     /// The memory of the samples that the thread hasn't observed yet.
     waiting_bytes: usize,
+    /// The value of `waiting_bytes` from which the interval in progress is skipped. It is the module's limit on memory.
+    max_waiting_bytes: usize,
     /// The number of intervals whose results the router hasn't taken yet.
     unfinished_intervals: usize,
     /// True if the thread has been sent samples of the interval in progress.
@@ -86,6 +84,7 @@ impl AggregatorThread {
         let (job_sender, jobs) = mpsc::channel();
         let (report_sender, reports) = mpsc::channel();
         let status = guest_status(&name, &instance);
+        let max_waiting_bytes = instance.settings().limits.memory;
         let runner = AggregatorRunner {
             name,
             instance,
@@ -100,6 +99,7 @@ impl AggregatorThread {
             jobs: job_sender,
             reports,
             waiting_bytes: 0,
+            max_waiting_bytes,
             unfinished_intervals: 0,
             has_sent_samples: false,
             is_skipping: false,
@@ -115,12 +115,13 @@ impl AggregatorThread {
 
     /// Makes `instance` take over once the thread has finished the intervals so far. Call this between two intervals.
     pub(crate) fn replace(&mut self, instance: ModuleInstance<GuestAggregator>) {
+        self.max_waiting_bytes = instance.settings().limits.memory;
         self.send(AggregatorJob::Replace(Box::new(instance)));
     }
 
     /// Adds `rows`, which belong to `batch`, to the interval in progress.
     pub(crate) fn observe(&mut self, rows: impl Iterator<Item = Row>, batch: &Batch, table: &SeriesTable) {
-        self.is_skipping |= self.waiting_bytes >= MAX_BACKLOG_BYTES;
+        self.is_skipping |= self.waiting_bytes >= self.max_waiting_bytes;
         if self.is_skipping {
             return;
         }
@@ -243,7 +244,7 @@ impl AggregatorRunner {
             }
             // The other reports can wait until the router wakes for another reason.
             if has_results {
-                router.notify_result_ready();
+                router.wake();
             }
         }
     }

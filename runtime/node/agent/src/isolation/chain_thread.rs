@@ -278,7 +278,7 @@ impl<C: PartialEq> ChainRunner<C> {
         for _ in 1..batch_count {
             has_router &= self.results.send(ChainResult::default()).is_ok();
         }
-        self.router.notify_result_ready();
+        self.router.wake();
         has_router
     }
 

@@ -10,8 +10,8 @@ use ccrt_config::ConfigError;
 use super::Router;
 use super::pipeline::RemovedSink;
 use super::receiver_state::ReceiverState;
+use super::shared::ReceiverSender;
 use super::sink_stage::{SinkChain, SinkStage};
-use crate::event::ReceiverSender;
 use crate::router_config::RouterConfig;
 use crate::run::{DeliverySummary, RunMode};
 use crate::topology::{PlannedPeers, PlannedReceiver, PlannedSink};
@@ -108,7 +108,8 @@ impl Router {
             if let Some(receiver) = new {
                 let sender = ReceiverSender {
                     receiver_name: name.into(),
-                    router: self.sender.clone(),
+                    events: self.sender.clone(),
+                    router: self.shared.clone(),
                     threads: self.workers.threads(),
                 };
                 state.start(receiver, sender, mode)?;
@@ -170,7 +171,7 @@ impl Router {
     /// Lets the sinks deliver what they hold, for `timeout` at most, and returns the totals of the run.
     ///
     /// The messages that still wait for modules are lost.
-    pub(crate) fn close(mut self, timeout: Duration) -> DeliverySummary {
+    pub(crate) fn close(&mut self, timeout: Duration) -> DeliverySummary {
         self.pipeline.aggregates.keeps_order = false;
         self.take_results(Instant::now());
         self.stop_workers();
@@ -191,10 +192,10 @@ impl Router {
             summary.lost += sink.chain.finish(thread_deadline);
         }
         self.pipeline.aggregates.finish(thread_deadline);
-        for sink in self.pipeline.sinks {
+        for sink in self.pipeline.sinks.drain(..) {
             summary.add(&sink.output.close(deadline));
         }
-        for thread in self.draining_sinks {
+        for thread in self.draining_sinks.drain(..) {
             if let Ok(counts) = thread.join() {
                 summary.add(&counts);
             }

@@ -9,10 +9,12 @@ mod lifecycle;
 mod pipeline;
 mod receipts;
 mod receiver_state;
+mod shared;
 mod sink_stage;
 mod status;
 mod workers;
 
+use std::sync::{Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
@@ -25,6 +27,8 @@ use futures_util::future::join_all;
 use self::flow::{BatchContext, FlowMarker};
 use self::pipeline::RouterPipeline;
 use self::receipts::{Durability, PendingReceipts, WaitingSender};
+use self::shared::DirectAccess;
+pub(crate) use self::shared::SharedRouter;
 use self::sink_stage::SinkStage;
 use self::workers::{EncodedPayload, WorkerPool};
 use crate::aggregates::MessageOrigin;
@@ -35,11 +39,14 @@ use crate::schedule::Interval;
 
 /// The hub that takes collected and received messages through the rules, and queues them for every sink.
 ///
-/// Only the router's thread uses it. No method but [`close`](Self::close) waits for a module.
+/// One thread at a time uses it, through the [`SharedRouter`]. No method but [`close`](Self::close) waits for a module.
 pub(crate) struct Router {
     pipeline: RouterPipeline<SinkHandle>,
     workers: WorkerPool<AdmittedPayload>,
     sender: RouterSender,
+    /// The lock around this router, for new receivers.
+    shared: Weak<Mutex<Self>>,
+    direct: DirectAccess,
     module_threads: ModuleThreadOptions,
     receipts: PendingReceipts,
     /// The threads that drain the sinks which a reload has removed.
@@ -60,7 +67,7 @@ struct AdmittedPayload {
 
 impl Router {
     /// Makes a router without receivers, rules or sinks. [`apply`](Self::apply) adds those.
-    pub(crate) fn new(main: &MainConfig, sender: RouterSender) -> Self {
+    fn new(main: &MainConfig, sender: RouterSender, shared: Weak<Mutex<Self>>) -> Self {
         Self {
             pipeline: RouterPipeline::new(main.max_series),
             workers: WorkerPool::new(main.threads, sender.clone()),
@@ -70,6 +77,8 @@ impl Router {
                 router: sender.clone(),
             },
             sender,
+            shared,
+            direct: DirectAccess::default(),
             receipts: PendingReceipts::default(),
             draining_sinks: Vec::new(),
             max_forward: 0,
@@ -151,7 +160,7 @@ impl Router {
     }
 
     /// Returns when [`take_results`](Self::take_results) is due even without an event, or `None` if it never is.
-    pub(crate) fn deadline(&self) -> Option<Instant> {
+    fn deadline(&self) -> Option<Instant> {
         let sink_deadlines = self.pipeline.removed_sinks.iter().map(|removed| removed.deadline);
         sink_deadlines.chain(self.receipts.next_deadline()).min()
     }
@@ -187,7 +196,7 @@ impl Router {
     }
 
     /// Sends on the messages that wait for a fuller batch.
-    pub(crate) fn forward(&mut self) {
+    fn forward(&mut self) {
         self.pipeline.forward();
     }
 

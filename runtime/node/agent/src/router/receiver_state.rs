@@ -16,7 +16,7 @@ use ccrt_network::ShutdownTrigger;
 use ccrt_receivers::{Receipt, Receiver, ReceiverHealth};
 
 use super::flow::{BatchContext, FlowMarker, UpstreamChain};
-use crate::event::ReceiverSender;
+use super::shared::ReceiverSender;
 use crate::isolation::{ModuleThreadOptions, StageOutput};
 use crate::run::RunMode;
 use crate::topology::HostChain;

@@ -62,7 +62,7 @@ impl RouterWorker {
                 if result_sender.send(result).is_err() {
                     return;
                 }
-                router.notify_result_ready();
+                router.wake();
             }
         };
         match std::thread::Builder::new().name("lane".into()).spawn(serve) {

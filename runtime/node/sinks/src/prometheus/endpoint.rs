@@ -126,15 +126,21 @@ impl ScrapePage {
     }
 }
 
-impl Handler for ScrapePage {
+/// The handler that serves a [`ScrapePage`].
+struct ScrapePageHandler(Arc<ScrapePage>);
+
+impl Handler for ScrapePageHandler {
     async fn handle(&self, request: &mut Request) -> Response {
+        let page = self.0.clone();
         let path = request.uri().path();
-        if path != self.path && path != "/metrics" {
-            return reply(StatusCode::NOT_FOUND, format!("the metrics are at {}\n", self.path));
+        if path != page.path && path != "/metrics" {
+            return reply(StatusCode::NOT_FOUND, format!("the metrics are at {}\n", page.path));
         }
         // A relay's page takes long enough to hold up the receivers, which share the network's runtime.
-        let text = tokio::task::block_in_place(|| self.render());
-        reply_as(PAGE_CONTENT_TYPE, StatusCode::OK, text)
+        match tokio::task::spawn_blocking(move || page.render()).await {
+            Ok(text) => reply_as(PAGE_CONTENT_TYPE, StatusCode::OK, text),
+            Err(error) => reply(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
+        }
     }
 }
 
@@ -154,7 +160,8 @@ impl SinkTransport for ScrapePageTransport {
     fn open(&mut self) -> io::Result<()> {
         if let Some(mut listener) = self.listener.take() {
             listener.bind()?;
-            ccrt_network::runtime()?.spawn(listener.serve(self.page.clone(), self.shutdown.subscribe()));
+            let handler = Arc::new(ScrapePageHandler(self.page.clone()));
+            ccrt_network::runtime()?.spawn(listener.serve(handler, self.shutdown.subscribe()));
         }
         Ok(())
     }

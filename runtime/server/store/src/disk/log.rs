@@ -1,11 +1,10 @@
-//! The store's write-ahead log. One thread appends to it, another syncs it, and checkpoints release it.
+//! The store's write-ahead log. One thread appends to it, one at a time syncs it, and checkpoints release it.
 //!
 //! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host. It then *releases* the
 //! records that the snapshots cover, which lets the log delete them.
 
 use std::io::{self, ErrorKind};
 use std::sync::Mutex;
-use std::sync::mpsc::Receiver;
 
 use ccrt_system::files::error_with_path;
 use ccrt_system::lock;
@@ -21,9 +20,6 @@ const LOG_FOLDER: &str = "log";
 
 /// The size at which the log begins a new file.
 const SEGMENT_BYTES: u64 = 32 << 20;
-
-/// A request for a sync. The callback learns whether all that was appended before the request is on disk.
-pub(crate) type SyncCallback = Box<dyn FnOnce(Result<(), StoreUnavailable>) + Send>;
 
 /// The log of all samples that were written since the last checkpoint.
 ///
@@ -133,23 +129,8 @@ impl SampleLog {
         Ok(())
     }
 
-    /// Syncs the log on request, until the senders of `requests` are gone.
-    ///
-    /// All requests that arrive during one sync share the next one.
-    pub(crate) fn serve_sync_requests(&self, requests: &Receiver<SyncCallback>) {
-        while let Ok(first) = requests.recv() {
-            let mut callbacks = vec![first];
-            callbacks.extend(requests.try_iter());
-
-            let result = self.sync();
-            for callback in callbacks {
-                callback(result.clone());
-            }
-        }
-    }
-
     /// Syncs all that was appended. The slow part runs without the lock, so that appends go on meanwhile.
-    fn sync(&self) -> Result<(), StoreUnavailable> {
+    pub(super) fn sync(&self) -> Result<(), StoreUnavailable> {
         let begun = lock(&self.state).wal.begin_sync();
         let result = begun.and_then(|finish| finish());
 

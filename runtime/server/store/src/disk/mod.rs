@@ -8,6 +8,8 @@ mod level_path;
 mod log;
 mod record;
 pub(crate) mod snapshot;
+mod syncing;
 
-pub(crate) use log::{SampleLog, SyncCallback};
+pub(crate) use log::SampleLog;
 pub(crate) use record::{LogRecordBuilder, LoggedMetric, NumberedName, replay_record};
+pub(crate) use syncing::{SyncCallback, SyncRequester};

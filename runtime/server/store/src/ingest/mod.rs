@@ -1,7 +1,7 @@
 //! The one thread that writes samples: it parses lines, runs the rules, appends to the log, and stores in memory.
 //!
-//! The thread doesn't wait for the disk. It passes a request for a sync to another thread, and goes on
-//! with the next write, so that many writes can share one sync.
+//! While writes are waiting, the thread passes each request for a sync to another thread and goes on, so that many writes
+//! can share one sync. It syncs a lone write itself, which saves waking that thread.
 //!
 //! The *rules* are the value of the configuration key `process_messages`. To *admit* a series is to check it and find
 //! its place in memory. To *retire* a series is to drop it from the parser's table, which frees its id and keeps its
@@ -13,7 +13,7 @@ mod write_batch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, Sender};
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use ccrt_message::line_protocol::LineReader;
@@ -24,7 +24,7 @@ use ccrt_system::{FailureChange, lock};
 use self::refusals::RefusedLines;
 use self::targets::{AcceptedSample, SampleRejection, SeriesTargetTable};
 pub use self::write_batch::{WriteBatch, WriteOutcome};
-use crate::disk::{LogRecordBuilder, SampleLog, SyncCallback};
+use crate::disk::{LogRecordBuilder, SampleLog, SyncCallback, SyncRequester};
 use crate::error::StoreUnavailable;
 use crate::memory::StoredSample;
 use crate::options::StoreOptions;
@@ -95,13 +95,19 @@ impl IngestWorker {
     }
 
     /// Carries out the `writes` in order, until their senders are gone.
-    pub(crate) fn run(mut self, writes: Receiver<QueuedWrite>, sync_requests: &Sender<SyncCallback>) {
-        for QueuedWrite { batch, on_written } in writes {
+    pub(crate) fn run(mut self, writes: Receiver<QueuedWrite>, syncs: &SyncRequester) {
+        let mut next_write = None;
+        while let Some(QueuedWrite { batch, on_written }) = next_write.take().or_else(|| writes.recv().ok()) {
             let result = self.write(&batch);
             self.log_outcome(result.as_ref().err());
+            drop(batch);
             if let Some(on_synced) = on_written(result) {
-                // If the sync thread is gone, the callback is dropped, which tells the writer that nothing is safe.
-                let _ = sync_requests.send(on_synced);
+                next_write = writes.try_recv().ok();
+                if next_write.is_some() {
+                    syncs.request(on_synced);
+                } else {
+                    syncs.sync_now_unless_busy(on_synced);
+                }
             }
             self.retire_idle_series();
         }

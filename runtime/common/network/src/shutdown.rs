@@ -1,23 +1,6 @@
-//! Provides the runtime that serves all sockets, and the signal that ends its tasks.
+//! Provides the signal that ends a group of tasks.
 
-use std::io;
-use std::sync::OnceLock;
-
-use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
-
-/// Returns the runtime that serves all sockets. It starts on first use, so an agent without sockets has none.
-pub fn runtime() -> io::Result<&'static Runtime> {
-    static RUNTIME: OnceLock<io::Result<Runtime>> = OnceLock::new();
-    match RUNTIME.get_or_init(build_runtime) {
-        Ok(runtime) => Ok(runtime),
-        Err(error) => Err(io::Error::other(format!("can't start a thread: {error}"))),
-    }
-}
-
-fn build_runtime() -> io::Result<Runtime> {
-    Builder::new_multi_thread().worker_threads(1).thread_name("network").enable_all().build()
-}
 
 /// A handle that stops a group of tasks: dropping it asks every task with one of its [`ShutdownSignal`]s to finish.
 pub struct ShutdownTrigger(watch::Sender<()>);

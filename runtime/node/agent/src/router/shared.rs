@@ -1,0 +1,116 @@
+//! Shares the router between its own thread and the receivers.
+//!
+//! A receiver normally sends its payload (the messages that it has got in one piece) to the router's thread. For a small
+//! payload the two switches between threads cost more than the routing. So while the router's thread sleeps, a receiver
+//! may lock the router and do that work on the network's thread. That is safe because the router never waits for a
+//! module, a peer or a disk.
+
+use std::sync::mpsc::TrySendError;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::time::Instant;
+
+use ccrt_config::MainConfig;
+use ccrt_receivers::{RouterHandle, Submission};
+use ccrt_system::lock;
+
+use super::Router;
+use crate::event::{RouterEvent, RouterSender};
+use crate::schedule::Interval;
+
+/// What receivers have to know to use the router while its thread sleeps, and what they leave for that thread.
+#[derive(Default)]
+pub(super) struct DirectAccess {
+    /// The interval in progress. `None` means that the router's thread is awake, and receivers must send it events.
+    interval: Option<Interval>,
+    /// True if a receiver has offered a payload since the router's thread fell asleep.
+    has_received: bool,
+    /// A time by which the router's thread has promised to wake, so that receivers needn't wake it for each deadline.
+    alarm: Option<Instant>,
+}
+
+/// The router, as its own thread holds it.
+pub(crate) struct SharedRouter(Arc<Mutex<Router>>);
+
+impl SharedRouter {
+    pub(crate) fn new(main: &MainConfig, sender: RouterSender) -> Self {
+        Self(Arc::new_cyclic(|shared| Mutex::new(Router::new(main, sender, shared.clone()))))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Router> {
+        lock(&self.0)
+    }
+
+    /// Sends on the batch, and lets receivers use the router for the rest of `interval`. Returns the time by which the
+    /// router's thread must wake, or `None` if the router needs no such time.
+    pub(crate) fn lend(&self, interval: Interval) -> Option<Instant> {
+        let mut router = self.lock();
+        router.forward();
+        router.direct.interval = Some(interval);
+        router.direct.alarm.take_if(|alarm| *alarm <= Instant::now());
+        router.deadline().into_iter().chain(router.direct.alarm).min()
+    }
+
+    /// Ends the receivers' access. Returns true if one of them has offered a payload since [`lend`](Self::lend).
+    pub(crate) fn take_back(&self) -> bool {
+        let mut router = self.lock();
+        router.direct.interval = None;
+        std::mem::take(&mut router.direct.has_received)
+    }
+}
+
+/// The handle through which one receiver submits its payloads to the router. Dropping the handle tells the router that
+/// the receiver has ended.
+pub(super) struct ReceiverSender {
+    pub(super) receiver_name: Arc<str>,
+    pub(super) events: RouterSender,
+    pub(super) router: Weak<Mutex<Router>>,
+    /// The number of threads that work on received payloads.
+    pub(super) threads: usize,
+}
+
+impl RouterHandle for ReceiverSender {
+    fn submit(&self, submission: Submission) -> bool {
+        // A full channel drops the submission, which makes the receiver offer it again.
+        let sent = self.events.try_send(RouterEvent::Received(self.receiver_name.clone(), submission));
+        !matches!(sent, Err(TrySendError::Disconnected(_)))
+    }
+
+    fn submit_directly(&self, submission: Submission) -> bool {
+        // The end of an interval and the end of the run are left to the router's thread.
+        let now = Instant::now();
+        if let Some(shared) = self.router.upgrade()
+            && let Ok(mut router) = shared.try_lock()
+            && let Some(interval) = router.direct.interval
+            && now < interval.end
+            && !router.are_all_sinks_closed()
+        {
+            router.direct.has_received = true;
+            router.receive(&self.receiver_name, submission, interval.start_time);
+            router.take_results(now);
+            router.forward();
+            if let Some(deadline) = router.deadline()
+                && router.direct.alarm.is_none_or(|alarm| deadline < alarm)
+            {
+                router.direct.alarm = Some(deadline);
+                self.events.wake();
+            }
+            return true;
+        }
+        self.submit(submission)
+    }
+
+    fn threads(&self) -> usize {
+        self.threads
+    }
+}
+
+impl Drop for ReceiverSender {
+    fn drop(&mut self) {
+        // This may run on the router's own thread or on the network's, so another thread does any waiting.
+        let sent = self.events.try_send(RouterEvent::ReceiverEnded(self.receiver_name.clone()));
+        if let Err(TrySendError::Full(event)) = sent {
+            let events = self.events.clone();
+            let _ = std::thread::Builder::new().spawn(move || events.send(event));
+        }
+    }
+}
