@@ -130,7 +130,7 @@ fn a_blocked_receiver_refuses_its_own_senders_and_delays_nobody_else() {
         agent.wait_for_lines(6);
         assert!(senders.into_iter().all(|sender| sender.join().unwrap() == 503));
     });
-    assert_eq!(agent.counts(Receiver, "slow", ["received", "refused", "backlog"]), [2, 1, 1]);
+    assert_eq!(agent.counts(Receiver, "slow", ["received", "refused", "backlog"]), [1, 1, 1]);
 
     gate.open();
     assert_eq!(post(port, "later value=8i".into()), 200);
@@ -177,7 +177,7 @@ fn a_blocked_sink_delays_no_other_and_catches_up_in_order() {
         agent.write(numbered(first..first + 10));
     }
     assert_numbers(&numbers_in(&agent.wait_for_lines(1001)), 0..1001);
-    assert_eq!(agent.counts(Sink, "slow", ["backlog", "received", "lost"]), [1001, 0, 0]);
+    assert_eq!(agent.counts(Sink, "slow", ["backlog", "received", "queued", "lost"]), [1001, 1001, 1001, 0]);
 
     gate.open();
     assert_eq!(agent.stop(), 0);
@@ -196,7 +196,7 @@ fn a_full_backlog_loses_whole_requests_to_its_own_sink_and_counts_them() {
     agent.wait_for_log("sink slow: its modules are behind, so new messages are lost");
     let [backlog, received, lost] = agent.counts(Sink, "slow", ["backlog", "received", "lost"]);
     assert!(backlog % 500 == 1 && backlog < 3000, "{backlog}");
-    assert_eq!([received, lost], [10_001 - backlog; 2]);
+    assert_eq!([received, lost], [10_001, 10_001 - backlog]);
 
     gate.open();
     assert_eq!(agent.stop(), 1);
@@ -213,6 +213,7 @@ fn senders_wait_for_a_blocked_module_that_every_message_must_pass() {
         agent.write(pause_line());
         wait_until_behind(&agent, kind, name);
         assert_eq!(post(agent.port, numbered(1..10)), 503);
+        assert_eq!(agent.counts(Sink, "out", ["received", "queued", "delivered"]), [1, 1, 0]);
 
         gate.open();
         agent.write(numbered(1..10));
@@ -390,7 +391,11 @@ fn once_waits_for_slow_modules_and_prints_aggregates_in_their_order() {
     let agent = TestAgent::new(json!({
         "admin": null,
         "collectors": {"loadavg": {}},
-        "modules": {"m": module(Value::Null, 200), "first": module("first".into(), 200), "second": module("second".into(), 0)},
+        "modules": {
+            "m": module(Value::Null, 200),
+            "first": module("first".into(), 200),
+            "second": module("second".into(), 0),
+        },
         "router": {"process_messages": rules, "interval_aggregates": [{"module": "first"}, {"module": "second"}]},
         "sinks": {"out": with_module()},
     }));

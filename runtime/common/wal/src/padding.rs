@@ -1,4 +1,4 @@
-//! Writes zeros ahead of a segment's records, so that syncing a small record needn't sync the file's size and blocks too.
+//! Writes zeros behind a segment's records, so that the sync of a small record needn't write the file's size too.
 //!
 //! That halves the CPU of such a sync on ext4. A *segment* is one file of the log. Its reader passes over the zeros as
 //! it does over any bytes that are no record.

@@ -134,8 +134,8 @@ impl EventLoop {
         }
     }
 
-    /// Handles events until the modules have no more results to give, or until `deadline`. Without a deadline, a request
-    /// to stop sets one. No further interval ends.
+    /// Handles events until the modules have no more results to give, or until `deadline`. Without a deadline, a
+    /// request to stop sets one. No further interval ends.
     fn finish_backlogs(&mut self, mut deadline: Option<Instant>) {
         loop {
             self.router.lock().take_results(Instant::now());

@@ -74,7 +74,8 @@ impl ReceiverContext {
         }
     }
 
-    /// Offers the router a payload once, and returns the channel for its receipt. Returns `None` if the router has ended.
+    /// Offers the router a payload once, and returns the channel for its receipt. Returns `None` if the router has
+    /// ended.
     ///
     /// The channel closes without a receipt if the sinks are full or modules are behind. With a `deadline`, the
     /// receipt comes soon after that at the latest.

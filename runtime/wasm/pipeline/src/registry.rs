@@ -37,8 +37,8 @@ struct RawModuleConfig {
     settings: RawGuestSettingsConfig,
     /// For this long after an upload, a version that keeps failing is rolled back. The default is 10m.
     probation: Option<GoDuration>,
-    /// If true, a processor runs once for each of the agent's `threads`, and each instance sees only some hosts' series.
-    /// The default is false, with which one instance sees all series.
+    /// If true, a processor runs once for each of the agent's `threads`, and each instance sees only some hosts'
+    /// series. The default is false, with which one instance sees all series.
     #[serde(default)]
     parallel: bool,
 }

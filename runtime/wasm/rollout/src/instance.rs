@@ -110,8 +110,9 @@ impl<G: RunningGuest> ModuleInstance<G> {
         Ok(instance)
     }
 
-    /// Returns another instance for the same place, whose guest starts when it is first needed. The two share their saved
-    /// state, so it doesn't matter which of them gets a series after a restart. `None` means that the guest is built in.
+    /// Returns another instance for the same place, whose guest starts when it is first needed. The two share their
+    /// saved state, so it doesn't matter which of them gets a series after a restart. `None` means that the guest is
+    /// built in.
     pub fn sibling(&self) -> Option<Self> {
         let own = self.binding.as_ref()?;
         let binding = DeploymentBinding {

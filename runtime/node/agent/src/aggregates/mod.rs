@@ -1,7 +1,8 @@
 //! Derives messages from each interval's samples, as the list in the configuration key `interval_aggregates` says.
 //!
 //! An *aggregate* is one entry of the list, and an *aggregator* is a WebAssembly module that computes one or more
-//! aggregates. The built-in aggregator runs on the router's thread, and each of a site's modules on a thread of its own.
+//! aggregates. The built-in aggregator runs on the router's thread, and each of a site's modules on a thread of its
+//! own.
 
 mod config;
 

@@ -1,8 +1,8 @@
 //! Decides how many waiting batches a chain may take at once.
 //!
-//! A module that spends its time on each call, as on an HTTP request, catches up if waiting batches are joined. A module
-//! that spends it on each message would miss its deadline instead. The host can't know which kind it has, so the limit
-//! follows the time that the previous batch took.
+//! A module that spends its time on each call, as on an HTTP request, catches up if waiting batches are joined. A
+//! module that spends it on each message would miss its deadline instead. The host can't know which kind it has, so the
+//! limit follows the time that the previous batch took.
 
 use std::time::Duration;
 

@@ -5,9 +5,10 @@
 //! router's thread and need no copy.
 //!
 //! ```text
-//!                  receiver's modules     router's modules     aggregator     sink's modules
-//!                        ↑    ↓                ↑    ↓            ↑    ↓           ↑    ↓
-//! router's thread:  parse      host name ──────┘    └────────────┴────────────────┘    write → queue
+//! modules' threads:      receiver's          router's     aggregators     sink's
+//!                          ^    |             ^    |        ^    |        ^    |
+//!                          |    v             |    v        |    v        |    v
+//! router's thread:  parse -+    +- host name -+    +--------+-------------+    +- write and queue
 //! ```
 //!
 //! Start reading at [`stage`]. Each thread has its own series table, and [`transfer`] carries batches between tables.

@@ -20,8 +20,8 @@ use super::thread_group::{ChainThreadGroup, StageOutput};
 /// The memory from which a backlog is full, unless a sink's configuration key `queue_size` sets it.
 const DEFAULT_BACKLOG_BYTES: usize = 16 << 20;
 
-/// A stage is behind once a batch has waited this long. Senders then have to wait, so that the agent doesn't accept much
-/// more than it can finish when it is stopped.
+/// A stage is behind once a batch has waited this long. Senders then have to wait, so that the agent doesn't accept
+/// much more than it can finish when it is stopped.
 const MAX_WAIT: Duration = Duration::from_secs(1);
 
 /// The least time between two log lines that say that the backlog is full.
@@ -161,7 +161,8 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         }
     }
 
-    /// Returns the oldest result or marker of the backlog, if it is ready. A result goes to `batch`, which must be empty.
+    /// Returns the oldest result or marker of the backlog, if it is ready. A result goes to `batch`, which must be
+    /// empty.
     pub(crate) fn next_output(&mut self, batch: &mut Batch, table: &mut SeriesTable) -> Option<StageOutput<C, M>> {
         let group = self.groups.front_mut()?;
         self.dropped_by_threads.clear();

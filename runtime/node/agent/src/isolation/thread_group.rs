@@ -117,7 +117,8 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
         self.pending.push_back(PendingItem::Marker(marker));
     }
 
-    /// Takes the oldest pending item if it is ready. A result goes to `batch` and `dropped`, and its counts to `totals`.
+    /// Takes the oldest pending item if it is ready. A result goes to `batch` and `dropped`, and its counts to
+    /// `totals`.
     pub(super) fn next_output(
         &mut self,
         table: &mut SeriesTable,

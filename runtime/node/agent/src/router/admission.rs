@@ -14,7 +14,8 @@ struct SinkReadiness {
     is_behind: bool,
 }
 
-/// Admits a payload, and returns the names of the sinks that have no room for it. `None` means that its sender must wait.
+/// Admits a payload, and returns the names of the sinks that have no room for it. `None` means that its sender must
+/// wait.
 ///
 /// Each of the other sinks then takes the whole payload, even beyond its capacity.
 pub(super) fn admit(sinks: &[SinkStage<SinkHandle>], is_durable: bool) -> Option<Vec<String>> {

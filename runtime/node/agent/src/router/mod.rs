@@ -121,8 +121,8 @@ impl Router {
         self.answer(receiver, sender, receipt);
     }
 
-    /// Admits a payload of this receiver, and returns the names of the sinks that have no room for it. `None` means that
-    /// the sender must wait.
+    /// Admits a payload of this receiver, and returns the names of the sinks that have no room for it. `None` means
+    /// that the sender must wait.
     fn admit(&self, receiver: usize, is_durable: bool) -> Option<Vec<String>> {
         if self.pipeline.receivers[receiver].is_behind() || self.pipeline.chain.is_behind() {
             return None;

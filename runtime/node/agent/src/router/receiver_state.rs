@@ -94,8 +94,8 @@ impl ReceiverState {
         }
     }
 
-    /// Switches to the rules for particular hosts that a reload has made. Returns the number of messages that the chains
-    /// which end here have lost.
+    /// Switches to the rules for particular hosts that a reload has made. Returns the number of messages that the
+    /// chains which end here have lost.
     pub(super) fn replace_host_chains(
         &mut self,
         planned: Vec<HostChain>,
@@ -271,8 +271,10 @@ impl ReceiverState {
         }
         let refused = self.bad_lines + self.health.refused.load(Relaxed);
         let lost = self.lost();
+        // Messages count as received once they have left the modules, so that the counts add up at all times.
+        let backlog: u64 = self.chains().map(UpstreamChain::waiting_messages).sum();
         let mut counts = vec![
-            ("received", self.accepted + refused + lost),
+            ("received", self.accepted.saturating_sub(backlog) + refused + lost),
             ("refused", refused),
             ("lost", lost),
             ("skipped", self.health.skipped.load(Relaxed)),
@@ -281,8 +283,8 @@ impl ReceiverState {
         counts.extend(self.chain.counts());
         let failure = self.health.failure().or_else(|| self.chains().find_map(UpstreamChain::failure));
         let mut status = PartStatus::new(PartKind::Receiver, &self.name, failure, counts);
-        for for_host in self.host_chains.iter().filter(|for_host| for_host.chain.has_threads()) {
-            *status.counts.entry("backlog".into()).or_default() += for_host.chain.waiting_messages();
+        if self.chains().any(UpstreamChain::has_threads) {
+            status.counts.insert("backlog".into(), backlog);
         }
         status
     }

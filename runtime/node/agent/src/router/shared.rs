@@ -1,9 +1,9 @@
 //! Shares the router between its own thread and the receivers.
 //!
-//! A receiver normally sends its payload (the messages that it has got in one piece) to the router's thread. For a small
-//! payload the two switches between threads cost more than the routing. So while the router's thread sleeps, a receiver
-//! may lock the router and do that work on the network's thread. That is safe because the router never waits for a
-//! module, a peer or a disk.
+//! A receiver normally sends its payload (the messages that it has got in one piece) to the router's thread. For a
+//! small payload the two switches between threads cost more than the routing. So while the router's thread sleeps, a
+//! receiver may lock the router and do that work on the network's thread. That is safe because the router never waits
+//! for a module, a peer or a disk.
 
 use std::sync::mpsc::TrySendError;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};

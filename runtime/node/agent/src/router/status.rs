@@ -64,7 +64,10 @@ impl Router {
             ("series", series as u64),
         ];
         let chain = &self.pipeline.chain;
-        router_counts.extend(chain.counts());
+        // Messages that the router has lost count as dropped too, like those that are lost to a module's fault.
+        for (name, count) in chain.counts() {
+            router_counts.push((name, if name == "dropped" { count + chain.lost() } else { count }));
+        }
         if chain.has_threads() || chain.lost() > 0 {
             router_counts.push(("lost", chain.lost()));
         }
@@ -74,21 +77,24 @@ impl Router {
         parts.push(router);
         parts.extend(processors);
         parts.extend(self.pipeline.aggregates.status());
-        parts.extend(self.pipeline.sinks.iter().map(sink_status));
+        let router_backlog = self.pipeline.chain.waiting_messages();
+        parts.extend(self.pipeline.sinks.iter().map(|sink| sink_status(sink, router_backlog)));
         parts
     }
 }
 
-fn sink_status(sink: &SinkStage<SinkHandle>) -> PartStatus {
+/// Returns the status of a sink. `router_backlog` is the number of messages that wait for the router's modules.
+fn sink_status(sink: &SinkStage<SinkHandle>, router_backlog: u64) -> PartStatus {
     let delivery = sink.output.delivery_counts();
-    // The messages that have found the backlog full count like those that have found the queue full.
+    // A backlog counts like the queue, so that the counts of the router and the sink add up at all times.
+    let waiting = router_backlog + sink.chain.waiting_messages();
     let mut counts = vec![
-        ("received", delivery.received + sink.chain.lost()),
+        ("received", delivery.received + waiting + sink.chain.lost()),
         ("recovered", delivery.recovered),
         ("delivered", delivery.delivered),
         ("refused", delivery.refused),
         ("lost", delivery.lost + sink.chain.lost()),
-        ("queued", delivery.queued),
+        ("queued", delivery.queued + waiting),
         ("spooled", delivery.spooled),
         ("queue_bytes", delivery.queue_bytes),
         ("spool_bytes", delivery.spool_bytes),

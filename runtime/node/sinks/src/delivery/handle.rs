@@ -76,8 +76,8 @@ impl SinkHandle {
 
     /// Queues the messages of `batch`, or counts them as lost if the queue is full. Never waits for the peer.
     ///
-    /// With `may_exceed_capacity`, a full queue takes the messages anyway. The router allows that for a payload that has
-    /// found the queue not yet full, so that the payload is taken whole.
+    /// With `may_exceed_capacity`, a full queue takes the messages anyway. The router allows that for a payload that
+    /// has found the queue not yet full, so that the payload is taken whole.
     pub fn send(&mut self, batch: &Batch, table: &SeriesTable, may_exceed_capacity: bool) {
         self.encoder.write(batch, table);
         let mut encoded = std::mem::take(&mut self.encoder.encoded);

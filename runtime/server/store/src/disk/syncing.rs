@@ -1,4 +1,4 @@
-//! Syncs the store's log for the writes that wait for that, either on a thread for this purpose or on the ingest thread.
+//! Syncs the store's log for the writes that wait, on the sync thread or on the ingest thread.
 //!
 //! Two syncs never overlap. The kernel reports a failure to only one of them, so the other would confirm lost samples.
 

@@ -1,7 +1,7 @@
 //! The one thread that writes samples: it parses lines, runs the rules, appends to the log, and stores in memory.
 //!
-//! While writes are waiting, the thread passes each request for a sync to another thread and goes on, so that many writes
-//! can share one sync. It syncs a lone write itself, which saves waking that thread.
+//! While writes are waiting, the thread passes each request for a sync to another thread and goes on, so that many
+//! writes can share one sync. It syncs a lone write itself, which saves waking that thread.
 //!
 //! The *rules* are the value of the configuration key `process_messages`. To *admit* a series is to check it and find
 //! its place in memory. To *retire* a series is to drop it from the parser's table, which frees its id and keeps its
