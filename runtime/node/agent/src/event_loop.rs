@@ -179,7 +179,9 @@ impl EventLoop {
         if let Ok(event) = self.events.try_recv() {
             return Some(event);
         }
-        let router_deadline = self.router.lend(self.intervals.current());
+        // A loop that waits for the end of all work has to see each result.
+        let is_ending = self.is_stopping || self.mode == RunMode::Once;
+        let router_deadline = self.router.lend((!is_ending).then(|| self.intervals.current()));
         let deadline = router_deadline.map_or(deadline, |other| other.min(deadline));
         let event = self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
         if self.router.take_back() {

@@ -14,7 +14,6 @@ use ccrt_pipeline::{ChainTotals, ProcessorChain, Tap};
 use super::join_limit::JoinLimit;
 use super::transfer::{BatchExporter, BatchImporter, PortableBatch};
 use super::{ModuleThreadOptions, spawn_module_thread};
-use crate::event::RouterSender;
 
 /// Work that waits its turn. `C` is the router's own data about a batch.
 enum ChainJob<C> {
@@ -107,7 +106,7 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
             next_job: None,
             changes,
             results: result_sender,
-            router: options.router.clone(),
+            options: options.clone(),
         };
         spawn_module_thread(move || {
             let _ = released.recv();
@@ -205,7 +204,7 @@ struct ChainRunner<C> {
     next_job: Option<ChainJob<C>>,
     changes: Receiver<ChainChange>,
     results: Sender<ChainResult>,
-    router: RouterSender,
+    options: ModuleThreadOptions,
 }
 
 impl<C: PartialEq> ChainRunner<C> {
@@ -278,8 +277,19 @@ impl<C: PartialEq> ChainRunner<C> {
         for _ in 1..batch_count {
             has_router &= self.results.send(ChainResult::default()).is_ok();
         }
-        self.router.wake();
+        self.announce_results();
         has_router
+    }
+
+    /// Gets the router to take the results. A thread without further work does that itself, which spares waking the
+    /// router's thread. Otherwise the two work side by side.
+    fn announce_results(&mut self) {
+        if self.next_job.is_none() {
+            self.next_job = self.jobs.try_recv().ok();
+        }
+        if self.next_job.is_some() || !(self.options.take_results_directly)() {
+            self.options.router.wake();
+        }
     }
 
     /// Appends `portable` to the thread's batch, and returns the memory that it has taken.

@@ -20,6 +20,8 @@ mod stage;
 mod thread_group;
 mod transfer;
 
+use std::sync::Arc;
+
 use ccrt_config::ConfigError;
 use ccrt_message::SeriesTable;
 
@@ -37,6 +39,8 @@ pub(crate) struct ModuleThreadOptions {
     pub(crate) max_series: Option<usize>,
     /// The channel on which a thread tells the router that a result is ready.
     pub(crate) router: RouterSender,
+    /// Makes the router take its results on the calling thread, or returns false if the router isn't free for that.
+    pub(crate) take_results_directly: Arc<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl ModuleThreadOptions {

@@ -14,7 +14,7 @@ mod sink_stage;
 mod status;
 mod workers;
 
-use std::sync::{Mutex, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
@@ -27,8 +27,8 @@ use futures_util::future::join_all;
 use self::flow::{BatchContext, FlowMarker};
 use self::pipeline::RouterPipeline;
 use self::receipts::{Durability, PendingReceipts, WaitingSender};
-use self::shared::DirectAccess;
 pub(crate) use self::shared::SharedRouter;
+use self::shared::{DirectAccess, borrow_router};
 use self::sink_stage::SinkStage;
 use self::workers::{EncodedPayload, WorkerPool};
 use crate::aggregates::MessageOrigin;
@@ -68,6 +68,10 @@ struct AdmittedPayload {
 impl Router {
     /// Makes a router without receivers, rules or sinks. [`apply`](Self::apply) adds those.
     fn new(main: &MainConfig, sender: RouterSender, shared: Weak<Mutex<Self>>) -> Self {
+        let take_results_directly = Arc::new({
+            let shared = shared.clone();
+            move || borrow_router(&shared, |_, _| {})
+        });
         Self {
             pipeline: RouterPipeline::new(main.max_series),
             workers: WorkerPool::new(main.threads, sender.clone()),
@@ -75,6 +79,7 @@ impl Router {
                 threads: main.threads,
                 max_series: main.max_series,
                 router: sender.clone(),
+                take_results_directly,
             },
             sender,
             shared,

@@ -1,9 +1,9 @@
-//! Shares the router between its own thread and the receivers.
+//! Shares the router between its own thread, the receivers and the threads of modules.
 //!
 //! A receiver normally sends its payload (the messages that it has got in one piece) to the router's thread. For a
 //! small payload the two switches between threads cost more than the routing. So while the router's thread sleeps, a
-//! receiver may lock the router and do that work on the network's thread. That is safe because the router never waits
-//! for a module, a peer or a disk.
+//! receiver may lock the router and do that work on the network's thread. A module's thread may do the same with its
+//! last result. That is safe because the router never waits for a module, a peer or a disk.
 
 use std::sync::mpsc::TrySendError;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -17,14 +17,14 @@ use super::Router;
 use crate::event::{RouterEvent, RouterSender};
 use crate::schedule::Interval;
 
-/// What receivers have to know to use the router while its thread sleeps, and what they leave for that thread.
+/// What other threads have to know to use the router while its thread sleeps, and what they leave for that thread.
 #[derive(Default)]
 pub(super) struct DirectAccess {
-    /// The interval in progress. `None` means that the router's thread is awake, and receivers must send it events.
+    /// The interval in progress. `None` means that the router's thread is awake, or stopping, and must be sent events.
     interval: Option<Interval>,
     /// True if a receiver has offered a payload since the router's thread fell asleep.
     has_received: bool,
-    /// A time by which the router's thread has promised to wake, so that receivers needn't wake it for each deadline.
+    /// A time by which the router's thread has promised to wake, so that others needn't wake it for each deadline.
     alarm: Option<Instant>,
 }
 
@@ -40,22 +40,47 @@ impl SharedRouter {
         lock(&self.0)
     }
 
-    /// Sends on the batch, and lets receivers use the router for the rest of `interval`. Returns the time by which the
-    /// router's thread must wake, or `None` if the router needs no such time.
-    pub(crate) fn lend(&self, interval: Interval) -> Option<Instant> {
+    /// Sends on the batch, and lets other threads use the router for the rest of `interval`, if that is given. Returns
+    /// the time by which the router's thread must wake, or `None` if the router needs no such time.
+    pub(crate) fn lend(&self, interval: Option<Interval>) -> Option<Instant> {
         let mut router = self.lock();
         router.forward();
-        router.direct.interval = Some(interval);
+        router.direct.interval = interval;
         router.direct.alarm.take_if(|alarm| *alarm <= Instant::now());
         router.deadline().into_iter().chain(router.direct.alarm).min()
     }
 
-    /// Ends the receivers' access. Returns true if one of them has offered a payload since [`lend`](Self::lend).
+    /// Ends the other threads' access. Returns true if a receiver has offered a payload since [`lend`](Self::lend).
     pub(crate) fn take_back(&self) -> bool {
         let mut router = self.lock();
         router.direct.interval = None;
         std::mem::take(&mut router.direct.has_received)
     }
+}
+
+/// Runs `work` with the router and the interval in progress, and then sends on all results that are ready.
+///
+/// This does nothing and returns false unless the router is lent and free. It never waits for the lock.
+pub(super) fn borrow_router(shared: &Weak<Mutex<Router>>, work: impl FnOnce(&mut Router, Interval)) -> bool {
+    let Some(shared) = shared.upgrade() else { return false };
+    let Ok(mut router) = shared.try_lock() else { return false };
+    let Some(interval) = router.direct.interval else { return false };
+    // The end of an interval and the end of the run are left to the router's thread.
+    let now = Instant::now();
+    if now >= interval.end || router.are_all_sinks_closed() {
+        return false;
+    }
+
+    work(&mut router, interval);
+    router.take_results(now);
+    router.forward();
+    if let Some(deadline) = router.deadline()
+        && router.direct.alarm.is_none_or(|alarm| deadline < alarm)
+    {
+        router.direct.alarm = Some(deadline);
+        router.sender.wake();
+    }
+    true
 }
 
 /// The handle through which one receiver submits its payloads to the router. Dropping the handle tells the router that
@@ -76,27 +101,14 @@ impl RouterHandle for ReceiverSender {
     }
 
     fn submit_directly(&self, submission: Submission) -> bool {
-        // The end of an interval and the end of the run are left to the router's thread.
-        let now = Instant::now();
-        if let Some(shared) = self.router.upgrade()
-            && let Ok(mut router) = shared.try_lock()
-            && let Some(interval) = router.direct.interval
-            && now < interval.end
-            && !router.are_all_sinks_closed()
-        {
-            router.direct.has_received = true;
-            router.receive(&self.receiver_name, submission, interval.start_time);
-            router.take_results(now);
-            router.forward();
-            if let Some(deadline) = router.deadline()
-                && router.direct.alarm.is_none_or(|alarm| deadline < alarm)
-            {
-                router.direct.alarm = Some(deadline);
-                self.events.wake();
+        let mut submission = Some(submission);
+        borrow_router(&self.router, |router, interval| {
+            if let Some(submission) = submission.take() {
+                router.direct.has_received = true;
+                router.receive(&self.receiver_name, submission, interval.start_time);
             }
-            return true;
-        }
-        self.submit(submission)
+        });
+        submission.is_none_or(|submission| self.submit(submission))
     }
 
     fn threads(&self) -> usize {
