@@ -9,6 +9,7 @@
 //!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
@@ -69,12 +70,12 @@ impl GuestSeriesEntry {
     /// Returns the number of series that this one counts for against `limits.series`.
     fn weight(&self) -> usize {
         let edit_bytes = self.group_edits.as_ref().map_or(0, |edits| edits.bytes());
-        1 + (self.handle.series().size() + edit_bytes) / BYTES_PER_SERIES
+        1 + (self.handle.size() + edit_bytes) / BYTES_PER_SERIES
     }
 
     /// Returns an entry that isn't in a registry yet, and so has no valid `root`.
     fn new(handle: SeriesHandle, origin: GuestSeriesOrigin) -> Self {
-        let value_type = handle.series().number_type().unwrap_or(ValueType::Text);
+        let value_type = handle.number_type().unwrap_or(ValueType::Text);
         Self { handle, group_edits: None, is_dropped: false, value_type, origin, root: 0, next: None, descriptions: 0 }
     }
 }
@@ -133,7 +134,7 @@ impl GuestSeriesRegistry {
     pub(crate) fn derive(&mut self, parent_id: u32, edits: &[wit::Edit]) -> Result<u32, String> {
         let parent = self.get(parent_id)?;
         let root_id = parent.root;
-        let parent_series = parent.handle.series().clone();
+        let parent_series = parent.handle.series().into_owned();
         let group_edits = match &parent.group_edits {
             Some(parent_edits) => Some(Box::new(parent_edits.followed_by(edits)?)),
             None => None,
@@ -202,7 +203,7 @@ impl GuestSeriesRegistry {
     }
 
     /// Returns the series behind `id`, for a guest that asks for its text.
-    pub(crate) fn describe(&mut self, id: u32) -> Result<&Series, &'static str> {
+    pub(crate) fn describe(&mut self, id: u32) -> Result<Cow<'_, Series>, &'static str> {
         let entry = self.get_mut(id)?;
         entry.descriptions = entry.descriptions.saturating_add(1);
         Ok(entry.handle.series())

@@ -24,7 +24,7 @@ pub(crate) fn import_results(guest: &mut GuestSupervisor, results: wit::Results)
     let mut refusals = Vec::new();
     for ((&id, &time), &bits) in rows.ids.iter().zip(&rows.times).zip(&rows.values) {
         match registry.check_row(id, bits) {
-            Ok((entry, number)) => valid.push(Message::number(entry.handle.series().clone(), time, number)),
+            Ok((entry, number)) => valid.push(Message::number(entry.handle.series().into_owned(), time, number)),
             Err(reason) => refusals.push(reason.to_owned()),
         }
     }

@@ -2,7 +2,10 @@
 //!
 //! To *retire* a series is to evict it from the table, which frees its id for reuse.
 
-use crate::Series;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use crate::{Series, ValueType};
 
 /// The number that stands for a series of one [`SeriesTable`](super::SeriesTable), so that batches and per-series state
 /// needn't hold or hash the series' text. The table reuses an id after retiring it.
@@ -61,20 +64,42 @@ impl Default for WeakSeriesId {
 /// A series together with its last known id, for code that keeps referring to a series that the table may retire.
 ///
 /// [`SeriesTable::resolve`](super::SeriesTable::resolve) returns the current id.
+/// A handle that a table has made shares its text with that table.
 #[derive(Clone, Debug)]
 pub struct SeriesHandle {
+    /// The series, without its host name if that is in `host`.
     pub(super) series: Series,
+    pub(super) host: Option<Arc<str>>,
     pub(super) last_id: WeakSeriesId,
 }
 
 impl SeriesHandle {
     /// Returns a handle that has no id yet.
     pub fn new(series: Series) -> Self {
-        Self { series, last_id: WeakSeriesId::default() }
+        Self { series, host: None, last_id: WeakSeriesId::default() }
     }
 
-    /// Returns the handle's series.
-    pub fn series(&self) -> &Series {
-        &self.series
+    /// Returns a handle for the same series that has no id yet, and so may be used with another table.
+    #[must_use]
+    pub fn without_id(self) -> Self {
+        Self { last_id: WeakSeriesId::default(), ..self }
+    }
+
+    /// Returns the handle's series, which may allocate.
+    pub fn series(&self) -> Cow<'_, Series> {
+        match &self.host {
+            Some(host) => Cow::Owned(self.series.with_host(host)),
+            None => Cow::Borrowed(&self.series),
+        }
+    }
+
+    /// Returns the [size](Series::size) of the handle's series.
+    pub fn size(&self) -> usize {
+        self.series.size() + self.host.as_deref().map_or(0, Series::host_tag_size)
+    }
+
+    /// Returns the [type](Series::number_type) of the handle's series, if that is numeric.
+    pub fn number_type(&self) -> Option<ValueType> {
+        self.series.number_type()
     }
 }

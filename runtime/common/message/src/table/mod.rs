@@ -209,7 +209,8 @@ impl SeriesTable {
 
     /// Returns a handle for the series behind `id`.
     pub fn handle(&self, id: SeriesId) -> SeriesHandle {
-        SeriesHandle { series: self.get(id).into_owned(), last_id: self.downgrade(id) }
+        let host = self.store.host_entry(id).map(|host| host.value.text.clone());
+        SeriesHandle { series: self.without_host(id).clone(), host, last_id: self.downgrade(id) }
     }
 
     /// Returns the id of a handle's series, and records that the series is in use.
@@ -283,7 +284,13 @@ impl SeriesTable {
     /// Gives a new or stale handle the current id of its series.
     #[cold]
     fn refresh(&mut self, handle: &mut SeriesHandle) {
-        let id = self.intern(&handle.series);
+        let id = match &handle.host {
+            Some(host) => {
+                let inserted = self.store.insert_template(handle.series.packed(), || handle.series.clone());
+                self.intern_on_inserted_template(inserted, host)
+            }
+            None => self.intern(&handle.series),
+        };
         handle.last_id = self.downgrade(id);
     }
 
@@ -299,7 +306,12 @@ impl SeriesTable {
         text.clear();
         text.push_str(before);
         text.push_str(after);
-        let (template, is_new) = self.store.insert_template(text, || Series::from_packed(text));
+        let inserted = self.store.insert_template(text, || Series::from_packed(text));
+        self.intern_on_inserted_template(inserted, host)
+    }
+
+    /// Returns the id of a series on `host`, whose template the store has just found or inserted.
+    fn intern_on_inserted_template(&mut self, (template, is_new): (SeriesId, bool), host: &str) -> SeriesId {
         if is_new {
             self.start_usage(template);
         }

@@ -5,6 +5,7 @@
 //! million series of 5,000 nodes then have the text of 200 templates and 5,000 names.
 
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
 use hashbrown::HashTable;
 
@@ -18,7 +19,7 @@ const NO_HOST: u32 = u32::MAX;
 /// The value of the tag [`HOST_TAG`](super::HOST_TAG), which all series of one host share.
 #[derive(Debug)]
 pub(crate) struct SeriesHostName {
-    pub(crate) text: Box<str>,
+    pub(crate) text: Arc<str>,
     /// `true` if line protocol has the text as it is, without an escape.
     pub(crate) is_plain: bool,
 }

@@ -152,3 +152,17 @@ fn a_long_template_counts_for_each_of_its_hosts() {
         assert!(table.len() <= 5);
     }
 }
+
+#[test]
+fn a_handle_carries_a_series_to_another_table() {
+    let whole = series_on("load", "n1");
+    let mut first_table = SeriesTable::default();
+    let id = first_table.intern(&whole);
+    let mut handle = first_table.handle(id).without_id();
+    assert_eq!((&*handle.series(), handle.size()), (&whole, whole.size()));
+
+    let mut second_table = SeriesTable::default();
+    second_table.intern(&series_on("other", "n2"));
+    let id = second_table.resolve(&mut handle);
+    assert_eq!(second_table.intern(&whole), id);
+}

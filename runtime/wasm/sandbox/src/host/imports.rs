@@ -81,6 +81,6 @@ impl registry::Host for GuestHostState {
     }
 
     fn describe(&mut self, id: u32) -> Result<types::Series, String> {
-        Ok(series_to_wit(self.registry.describe(id)?))
+        Ok(series_to_wit(&*self.registry.describe(id)?))
     }
 }

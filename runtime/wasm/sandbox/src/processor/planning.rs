@@ -81,7 +81,7 @@ impl GuestProcessor {
             return PlanRequest { index, first_user, shown: group.clone(), guest_id };
         }
         let handle = table.handle(first_user);
-        let shown = handle.series().clone();
+        let shown = handle.series().into_owned();
         PlanRequest { index, first_user, shown, guest_id: self.guest.registry().add_input(handle) }
     }
 
