@@ -4,28 +4,7 @@
 //! sending table, which the receiving side translates by an array. So every batch of an exporter must reach the same
 //! importer, in order. A series is *retired* when a table forgets it and frees its id.
 
-use std::sync::Arc;
-
-use ccrt_message::{
-    Batch, HOST_TAG, Row, RowValues, Series, SeriesBuilder, SeriesId, SeriesMap, SeriesTable, ValueRef, WeakSeriesId,
-};
-
-/// A series that belongs to no table. It shares its text with other series, so it takes little memory of its own.
-struct PortableSeries {
-    /// All of the series but its host name.
-    template: Series,
-    host: Option<Arc<str>>,
-}
-
-impl PortableSeries {
-    #[cold]
-    #[expect(clippy::expect_used, reason = "the two parts come from a valid series")]
-    fn intern(&self, table: &mut SeriesTable, builder: &mut SeriesBuilder) -> SeriesId {
-        let Some(host) = &self.host else { return table.intern(&self.template) };
-        builder.start_from(&self.template).tag(HOST_TAG, host);
-        table.intern_built(builder).expect("the series is valid")
-    }
-}
+use ccrt_message::{Batch, Row, RowValues, SeriesHandle, SeriesId, SeriesMap, SeriesTable, ValueRef};
 
 /// Messages on their way to another thread, with the changes to the series that the other side has to know.
 #[derive(Default)]
@@ -33,7 +12,7 @@ pub(super) struct PortableBatch {
     /// The ids that the sending table has retired since the previous batch. `declared` may use them again.
     retired: Vec<SeriesId>,
     /// The series that cross for the first time, with their ids in the sending table.
-    declared: Vec<(SeriesId, PortableSeries)>,
+    declared: Vec<(SeriesId, SeriesHandle)>,
     rows: Vec<Row>,
     /// The messages that a chain has dropped, which the aggregators still have to see.
     dropped_rows: Vec<Row>,
@@ -67,8 +46,6 @@ impl PortableBatch {
 pub(super) struct BatchExporter {
     /// True for each series that the importer has been told of.
     is_declared: SeriesMap<bool>,
-    /// The host name of the series that was declared last, which the next one is likely to have too.
-    latest_host: Arc<str>,
     gathered: PortableBatch,
 }
 
@@ -117,16 +94,9 @@ impl BatchExporter {
 
     #[cold]
     fn declare(&mut self, id: SeriesId, table: &SeriesTable) {
-        let mut series = PortableSeries { template: table.without_host(id).clone(), host: None };
-        if let Some(host) = table.host(id) {
-            if *self.latest_host != *host {
-                self.latest_host = host.into();
-            }
-            series.host = Some(self.latest_host.clone());
-        }
         // The text counts in full, because this batch may be the last to hold it.
-        self.gathered.bytes += size_of::<(SeriesId, PortableSeries)>() + table.size(id);
-        self.gathered.declared.push((id, series));
+        self.gathered.bytes += size_of::<(SeriesId, SeriesHandle)>() + table.size(id);
+        self.gathered.declared.push((id, table.handle(id).without_id()));
     }
 
     /// Declares the row's series if that is new, and returns the row with its values in the gathered batch.
@@ -154,12 +124,9 @@ impl BatchExporter {
 /// The receiving side, which turns each [`PortableBatch`] of one exporter into rows of its own table.
 #[derive(Default)]
 pub(super) struct BatchImporter {
-    /// The series' ids in the receiving table, by their ids in the sending table.
-    local_ids: SeriesMap<WeakSeriesId>,
-    /// The series by their ids in the sending table. One that the receiving table has retired is interned again from
-    /// here, so the two tables needn't agree on what to keep.
-    series: SeriesMap<Option<PortableSeries>>,
-    builder: SeriesBuilder,
+    /// The series by their ids in the sending table. A handle stays valid when the receiving table retires its series,
+    /// so the two tables needn't agree on what to keep.
+    series: SeriesMap<Option<SeriesHandle>>,
 }
 
 impl BatchImporter {
@@ -172,7 +139,6 @@ impl BatchImporter {
         dropped: &mut Vec<Row>,
     ) {
         for id in portable.retired {
-            self.local_ids.take(id);
             self.series.take(id);
         }
         for (id, series) in portable.declared {
@@ -190,14 +156,8 @@ impl BatchImporter {
     #[inline]
     #[expect(clippy::expect_used, reason = "the exporter declares each series before its first row")]
     fn import_row(&mut self, row: Row, values: &Batch, table: &mut SeriesTable, batch: &mut Batch) -> Row {
-        let local_id = self.local_ids.entry(row.series);
-        let series = table.upgrade(*local_id).unwrap_or_else(|| {
-            let declared = self.series.entry(row.series).as_ref().expect("the series is declared");
-            let id = declared.intern(table, &mut self.builder);
-            *local_id = table.downgrade(id);
-            id
-        });
-        table.touch(series);
+        let handle = self.series.entry(row.series).as_mut().expect("the series is declared");
+        let series = table.resolve(handle);
         match row.values {
             RowValues::Number(_) => Row { series, ..row },
             fields => Row { series, time: row.time, values: batch.store(values.values(fields)) },

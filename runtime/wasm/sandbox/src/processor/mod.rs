@@ -25,8 +25,6 @@ mod rewrite;
 mod samples_tier;
 mod separate_tiers;
 
-use std::time::Duration;
-
 use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
 
@@ -38,10 +36,7 @@ use self::separate_tiers::SeparateTiersInput;
 use crate::bindings::shared_plans::Dependencies;
 use crate::fault::GuestFault;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
-use crate::{GuestKind, GuestSettings, GuestStatistics, Module, SlowPathCause, Tier};
-
-/// The time that one call may take unless the configuration key `limits.call` is set.
-const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
+use crate::{GuestKind, GuestLimits, GuestSettings, GuestStatistics, Module, SlowPathCause, Tier};
 
 /// A running guest that keeps, drops, changes and adds messages.
 ///
@@ -60,7 +55,7 @@ pub struct GuestProcessor {
 impl GuestProcessor {
     /// Starts `module` as a processor. The guest's warnings are added to those of its configuration.
     pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
-        let guest = GuestSupervisor::start(module, GuestKind::Processor, settings, DEFAULT_DEADLINE)?;
+        let guest = GuestSupervisor::start(module, GuestKind::Processor, settings, GuestLimits::PROCESSOR_DEADLINE)?;
         let dependencies = if guest.module.has_plan_tier() {
             guest.plan_dependencies.clone()
         } else if guest.module.has_numbers_tier() {
