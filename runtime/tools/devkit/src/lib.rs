@@ -16,6 +16,7 @@ mod language;
 mod layout;
 mod project;
 mod python;
+mod python_leak;
 pub mod rust;
 mod tool_cache;
 mod wit;

@@ -7,10 +7,11 @@ use anyhow::{Result, ensure};
 
 use crate::commands::{capture_output, run_step};
 use crate::layout::ProjectLayout;
-use crate::{tool_cache, wit};
+use crate::{python_leak, tool_cache, wit};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["python3", "python3-venv"];
 
+/// Before changing this version, see whether [`python_leak`] still applies.
 const COMPONENTIZE_PACKAGE: &str = "componentize-py==0.25.1";
 
 /// Fails with installation advice unless Python is installed and can create virtual environments.
@@ -63,5 +64,6 @@ pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     command.args(["componentize", &entry_module, "-p", ".", "-p", ".ccrt/sdk", "-o", ".ccrt/component.wasm"]);
     run_step("Compiling", &mut command)?;
 
-    Ok(std::fs::read(project.generated_folder().join("component.wasm"))?)
+    let component = std::fs::read(project.generated_folder().join("component.wasm"))?;
+    if project.kind == "processor" { python_leak::free_results(&component) } else { Ok(component) }
 }
