@@ -50,8 +50,7 @@ class _Call:
         ids = memoryview(self.input.ids).cast("I")
         times = memoryview(self.input.times).cast("q")
         floats: Any = memoryview(self.input.values).cast("d")
-        # In this tight loop the cache misses overlap, whereas handling the rows would wait for each in turn.
-        known_series = list(map(_cache.by_id.get, ids))
+        known_series = _cache.look_up_all(memoryview(self.input.ids).cast("i"))
         whole_inputs = iter(self.input.messages)
         guest = instance()
         new = object.__new__
@@ -78,7 +77,7 @@ class _Call:
                     if series_id == WHOLE_MESSAGE:
                         self.add_answer(row, None, guest.message(from_message(next(whole_inputs))))
                         continue
-                    series = _cache.by_id.get(series_id) or _cache.load(series_id)
+                    series = _cache.load(series_id)
 
                 if series.type is not float:
                     value = self.read_integer(row, series.type)

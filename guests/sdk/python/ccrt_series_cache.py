@@ -3,6 +3,7 @@
 A *variant* is one combination of name, tags, meta and field that a result for a series has had.
 """
 
+from collections.abc import Sequence
 from sys import intern
 
 from componentize_py_types import Err
@@ -16,9 +17,10 @@ from ccrt_records import PACKERS, WHOLE_MESSAGE
 _MAX_DERIVES = 16
 # The size above which a series or a variant isn't kept.
 _MAX_ENTRY_BYTES = 4096
-# Estimates of the memory for a series or a variant, and for each of its labels, apart from their text.
+# Estimates of the memory for a series or a variant, for each of its labels apart from the text, and for an id.
 _ENTRY_BYTES = 300
 _LABEL_BYTES = 40
+_SLOT_BYTES = 8
 # The number of sets of labels that are remembered for sharing.
 _MAX_RECENT_LABELS = 256
 # The host drops a result with this meta key, so a series that has the key differs from its own copy.
@@ -63,15 +65,31 @@ class SeriesCache:
     """The series whose text the guest keeps. It exceeds its largest size so far only while `may_grow` is set."""
 
     def __init__(self) -> None:
-        self.by_id: dict[int, Variant] = {}
+        # The series, indexed by id. The last entry is always `None`, for the id of a whole message, which reads as -1.
+        self._by_id: list[Variant | None] = [None]
         self.may_grow = False
         self._size = 0
         self._largest_size = 0
         # By their keys and values, the labels of recent series.
         self._recent_labels: dict[tuple[str, ...], dict[str, str]] = {}
 
+    def look_up_all(self, ids: Sequence[int]) -> list[Variant | None]:
+        """Returns the series that are kept for these signed ids.
+
+        In this tight loop the cache misses overlap, whereas handling the rows would wait for each in turn.
+        """
+        by_id = self._by_id
+        try:
+            return [by_id[series_id] for series_id in ids]
+        except IndexError:
+            return [by_id[series_id] if series_id < len(by_id) else None for series_id in ids]
+
     def load(self, series_id: int) -> Variant:
-        """Gets a series' text from the host, and keeps it if there is room."""
+        """Returns a series. Unless it is kept, this gets its text from the host, and keeps it if there is room."""
+        added_slots = max(series_id + 2 - len(self._by_id), 0)
+        if not added_slots and (known := self._by_id[series_id]):
+            return known
+
         given = registry.describe(series_id)
         tags = {label.key: label.value for label in given.tags}
         meta = {label.key: label.value for label in given.meta}
@@ -80,17 +98,18 @@ class SeriesCache:
         if _DROPPED_KEY in meta:
             return series
         series.id = series_id
-        if self._has_room(series.size):
-            self._keep(series)
-            self.by_id[series_id] = series
+        if series.size <= _MAX_ENTRY_BYTES and self._reserve(series.size + added_slots * _SLOT_BYTES):
+            self._share_labels(series)
+            self._by_id += [None] * added_slots
+            self._by_id[series_id] = series
             series.derives_left = _MAX_DERIVES
         return series
 
     def forget(self, series_id: int) -> None:
         """Forgets a series and its variants, if they were kept."""
-        series = self.by_id.pop(series_id, None)
-        if series:
+        if series_id < len(self._by_id) and (series := self._by_id[series_id]):
             self._size -= series.size
+            self._by_id[series_id] = None
 
     def find_variant(self, series: Variant, result: Message) -> Variant | None:
         """Returns the variant for a result with one field, and derives it if it is new. `None` means it has no id."""
@@ -110,7 +129,7 @@ class SeriesCache:
 
     def _derive(self, series: Variant, variant: Variant) -> Variant | None:
         """Gets an id for a new variant, and keeps it."""
-        if not self._has_room(variant.size):
+        if variant.size > _MAX_ENTRY_BYTES or not self._reserve(variant.size):
             return None
 
         name = None if variant.name == series.name else variant.name
@@ -123,20 +142,24 @@ class SeriesCache:
         try:
             variant.id = registry.derive(series.id, edits)
         except Err:
+            self._size -= variant.size
             return None
-        self._keep(variant)
+        self._share_labels(variant)
         variant.next = series.next
         series.next = variant
         series.size += variant.size
         return variant
 
-    def _has_room(self, size: int) -> bool:
-        return size <= _MAX_ENTRY_BYTES and (self.may_grow or self._size + size <= self._largest_size)
+    def _reserve(self, size: int) -> bool:
+        """Adds to the cache's size, and returns `True`, if there is room."""
+        if self._size + size > self._largest_size:
+            if not self.may_grow:
+                return False
+            self._largest_size = self._size + size
+        self._size += size
+        return True
 
-    def _keep(self, variant: Variant) -> None:
-        """Adds a series or a variant to the cache's size, and lets it share its labels."""
-        self._size += variant.size
-        self._largest_size = max(self._largest_size, self._size)
+    def _share_labels(self, variant: Variant) -> None:
         variant.tags = self._share(variant.tags)
         variant.meta = self._share(variant.meta)
 
