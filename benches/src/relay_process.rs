@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
 use crate::http_client::BenchmarkConnection;
@@ -19,6 +19,8 @@ use crate::workload::{STANDARD_RULES, WorkloadBody, count_kept_lines};
 /// program that ccrt is compared with.
 pub(crate) struct RelayProcess {
     pub(crate) process: MeasuredProcess,
+    /// The path of the relay's program, for errors.
+    name: String,
     /// The port of the relay's receiver.
     port: u16,
     /// The relay's working directory.
@@ -86,7 +88,8 @@ impl RelayProcess {
 
         let mut process = MeasuredProcess::start(program.arg("config").current_dir(&folder))?;
         process.wait_until_ready("the relay", || RelaySender::connect(port).is_ok())?;
-        Ok(Self { process, port, folder, database, _database_server: database_server })
+        let name = program.get_program().to_string_lossy().into_owned();
+        Ok(Self { process, name, port, folder, database, _database_server: database_server })
     }
 
     pub(crate) fn connect(&self) -> Result<RelaySender> {
@@ -109,7 +112,8 @@ impl RelayProcess {
         let goal = self.database.line_count() + lines;
 
         action()?;
-        wait_until("the lines", || self.database.line_count() >= goal)?;
+        wait_until("the lines", || self.database.line_count() >= goal)
+            .with_context(|| format!("{} has delivered {} of {goal} lines", self.name, self.database.line_count()))?;
 
         let arrived = self.database.line_count();
         ensure!(arrived == goal, "{} lines too many have arrived", arrived - goal);
