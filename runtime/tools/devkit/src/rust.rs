@@ -121,16 +121,20 @@ pub fn build(folder: &Path, packages: &[&str], target_directory: &Path) -> Resul
     Ok(components)
 }
 
-/// Returns compiler flags that keep the path of this machine's Cargo registry out of the source file
-/// names in panic messages.
+/// Returns compiler flags that keep the paths of this machine's Cargo registry and Rust toolchain out of the source
+/// file names in panic messages.
 fn path_remapping_flags(folder: &Path) -> Vec<String> {
     // Before the first fetch, the registry's folder might not exist yet.
     capture_output(Command::new("cargo").arg("fetch").current_dir(folder));
 
-    let Some(cargo_home) = cargo_home() else { return Vec::new() };
-    let Ok(registries) = cargo_home.join("registry/src").read_dir() else { return Vec::new() };
-
     let mut flags = Vec::new();
+    // The compiler names the standard library's files by their local paths if their source is installed.
+    if let Some(sysroot) = capture_output(Command::new("rustc").args(["--print", "sysroot"]).current_dir(folder)) {
+        flags.push(format!("--remap-path-prefix={sysroot}/lib/rustlib/src/rust=rust"));
+    }
+
+    let Some(cargo_home) = cargo_home() else { return flags };
+    let Ok(registries) = cargo_home.join("registry/src").read_dir() else { return flags };
     for registry in registries.flatten() {
         flags.push(format!("--remap-path-prefix={}=crates", registry.path().display()));
     }
