@@ -365,6 +365,26 @@ fn a_removed_sink_and_a_removed_receiver_still_finish_their_backlogs() {
 }
 
 #[test]
+fn a_sink_that_is_removed_and_added_again_goes_on_behind_its_backlog() {
+    for returning_sink in [slow_sink(), merged(slow_sink(), &json!({"process_messages": null}))] {
+        let gate = Gate::closed();
+        let config = json!({"modules": {"m": gate.module()}, "sinks": {"slow": slow_sink()}});
+        let mut agent = TestAgent::new(config).started();
+        agent.write(pause_line());
+        gate.wait_for_guest();
+        agent.write(numbered(1..100));
+        assert!(agent.configure(&json!({"sinks": {"slow": null}})).reload());
+        assert!(agent.configure(&json!({"sinks": {"slow": returning_sink}})).reload());
+        agent.write(numbered(100..200));
+
+        gate.open();
+        agent.wait_for_count(Sink, "slow", "delivered", 200);
+        assert_eq!(agent.stop(), 0);
+        assert_numbers(&numbers_in(&agent.dir.read("slow.lp")), 0..200);
+    }
+}
+
+#[test]
 fn a_stop_leaves_blocked_modules_behind_and_counts_their_messages() {
     let gate = Gate::closed();
     let mut agent = TestAgent::new(json!({

@@ -53,6 +53,10 @@ impl Router {
     fn replace_sinks(&mut self, planned: Vec<PlannedSink>) -> Result<(), ConfigError> {
         let mut previous = std::mem::take(&mut self.pipeline.sinks);
         for PlannedSink { name, new, new_chain } in planned {
+            // A sink that comes back before its backlog is finished goes on behind that backlog, which keeps the order.
+            let removed = self.pipeline.removed_sinks.extract_if(.., |removed| removed.stage.name == name);
+            previous.extend(removed.map(|removed| removed.stage));
+
             let mut chain = SinkChain::new(format!("sink.{name}"));
             let mut handle = None;
             if let Some(position) = previous.iter().position(|sink| sink.name == name) {
