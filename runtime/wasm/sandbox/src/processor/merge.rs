@@ -118,6 +118,18 @@ impl RowResultWriter<'_, '_> {
         Ok(())
     }
 
+    /// Writes several samples like [`write_all`](Self::write_all), without allocating.
+    pub(super) fn write_samples(&mut self, samples: impl Iterator<Item = ReturnedSample>) -> Result<(), String> {
+        self.output.held_rows.clear();
+        for sample in samples {
+            let validated = self.validate_sample(sample)?;
+            self.output.held_rows.push(validated);
+        }
+        self.output.count_growth(self.output.held_rows.len() * size_of::<Row>(), self.guest)?;
+        self.output.emit_held_rows();
+        Ok(())
+    }
+
     /// Writes any number of results, if all of them are valid. Without any, the input row is dropped.
     pub(super) fn write_all(&mut self, results: impl Iterator<Item = ReturnedResult>) -> Result<(), String> {
         let mut validated = Vec::with_capacity(results.size_hint().0);

@@ -33,6 +33,7 @@ use self::output::ProcessorOutput;
 use self::plans::{PlanTable, SeriesPlan};
 use self::samples_tier::SamplesTier;
 use self::separate_tiers::SeparateTiersInput;
+use crate::bindings::log::Level;
 use crate::bindings::shared_plans::Dependencies;
 use crate::fault::GuestFault;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
@@ -83,6 +84,11 @@ impl GuestProcessor {
     /// Returns `true` if series that agree in the labels which the guest has declared share one plan.
     pub fn shares_plans(&self) -> bool {
         self.plans.dependencies().is_some()
+    }
+
+    /// Returns `true` if the guest has declared that it remembers nothing of earlier samples.
+    pub fn is_stateless(&self) -> bool {
+        self.plans.dependencies().is_some_and(|declared| declared.stateless)
     }
 
     /// Returns the counts of what the guest has done since the start.
@@ -137,8 +143,17 @@ impl GuestProcessor {
 
         let mut output = ProcessorOutput::new(table, batch, dropped, self.guest.settings.limits.output);
         for chunk in input.chunks(MAX_ITEMS_PER_CALL) {
-            if chunk.len() > 1 && self.process_chunk(chunk, &mut output).is_ok() {
-                continue;
+            if chunk.len() > 1 {
+                match self.process_chunk(chunk, &mut output) {
+                    Ok(()) => continue,
+                    // Both have been logged already.
+                    Err(GuestFault::Suspended | GuestFault::Memory { .. }) => {}
+                    // Each row may succeed alone, and then nothing else would say that the instance has ended.
+                    Err(fault) => {
+                        let count = chunk.len();
+                        self.guest.log(Level::Warn, format_args!("restarting, because on {count} messages {fault}"));
+                    }
+                }
             }
             // Row by row, a guest that loops on one row costs one more deadline. Halving the chunk would cost ten.
             for &row in chunk {

@@ -23,6 +23,9 @@ pub(super) struct ProcessorOutput<'a> {
     /// The batch that gets the resulting rows. It still holds the stored values of the input rows.
     pub(super) batch: &'a mut Batch,
     dropped: &'a mut Vec<Row>,
+    /// The valid results of one input row, which wait until the rest are known to be valid. Each has `true` if it is
+    /// dropped. The buffer is kept for its memory.
+    pub(super) held_rows: Vec<(Row, bool)>,
     /// The bytes that the guest may still add to the batch.
     growth_left: usize,
 }
@@ -34,7 +37,7 @@ impl<'a> ProcessorOutput<'a> {
         dropped: &'a mut Vec<Row>,
         max_growth: usize,
     ) -> Self {
-        Self { table, batch, dropped, growth_left: max_growth }
+        Self { table, batch, dropped, held_rows: Vec::new(), growth_left: max_growth }
     }
 
     /// Appends `row` to the dropped rows if `is_dropped`, and otherwise to the batch.
@@ -44,6 +47,15 @@ impl<'a> ProcessorOutput<'a> {
             self.dropped.push(row);
         } else {
             self.batch.push(row);
+        }
+    }
+
+    /// [Emits](Self::emit) the rows in `held_rows`.
+    #[inline]
+    pub(super) fn emit_held_rows(&mut self) {
+        for index in 0..self.held_rows.len() {
+            let (row, is_dropped) = self.held_rows[index];
+            self.emit(row, is_dropped);
         }
     }
 

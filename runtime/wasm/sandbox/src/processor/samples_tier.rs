@@ -238,10 +238,12 @@ impl SamplesTierResults<'_> {
         self.next_input += 1;
         let first_record = self.next_record;
         let mut last_sample = None;
+        let mut has_only_samples = true;
         while let Some(record) = self.record_at(self.next_record)
             && record.origin == input_index
         {
             last_sample = Some(record.sample);
+            has_only_samples &= record.sample.guest_id < NO_RESULT;
             self.next_record += 1;
         }
 
@@ -254,7 +256,11 @@ impl SamplesTierResults<'_> {
         match last_sample {
             None => writer.keep_input(),
             Some(sample) if is_single && sample.guest_id == NO_RESULT => writer.drop_input(),
-            Some(sample) if is_single && sample.guest_id != NEXT_MESSAGE => writer.write_sample(sample)?,
+            Some(sample) if is_single && has_only_samples => writer.write_sample(sample)?,
+            Some(_) if has_only_samples => {
+                let records = (first_record..self.next_record).filter_map(|index| self.record_at(index));
+                writer.write_samples(records.map(|record| record.sample))?;
+            }
             Some(_) => writer.write_all(self.take_results(first_record, writer.input.series).into_iter())?,
         }
         Ok(())

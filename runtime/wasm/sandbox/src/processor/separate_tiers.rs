@@ -125,7 +125,7 @@ impl GuestResults for SeparateTiersResults {
                 Ok(())
             }
             1 => writer.write_sample(self.sample_at(first_output)),
-            _ => writer.write_all(output_indices.map(|index| ReturnedResult::Sample(self.sample_at(index)))),
+            _ => writer.write_samples(output_indices.map(|index| self.sample_at(index))),
         }
     }
 

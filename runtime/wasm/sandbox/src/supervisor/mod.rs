@@ -243,7 +243,7 @@ impl GuestSupervisor {
             GuestFault::Memory { .. } => {
                 // The guest's own data may need the memory that the cache took.
                 self.cache_memory_limit /= 2;
-                self.log(Level::Info, format_args!("restarting, because {fault}"));
+                self.log(Level::Warn, format_args!("restarting, because {fault}"));
             }
             _ => {}
         }
