@@ -149,18 +149,15 @@ fn step() -> impl Strategy<Value = String> {
 }
 
 /// Returns a strategy for line protocol in which a few series repeat, with values of every type and of extreme sizes.
-fn lines(language: GuestLanguage) -> impl Strategy<Value = String> {
-    let mut name_and_labels = vec![
+fn lines() -> impl Strategy<Value = String> {
+    let name_and_labels = vec![
         "a",
         "a,hostname=n1,k=x,meta.unit=kB,type-id=0",
         "a,hostname=n2,k=x,meta.unit=kB,type-id=0",
         "b,hostname=n1,type-id=0,unit=é",
         "c,meta.k=2,meta.unit=MB",
+        "b,meta.ccrt.dropped=x",
     ];
-    // An input that has the host's mark is dropped on the general path, but Rust's SDK keeps it on the fast one.
-    if language != GuestLanguage::Rust {
-        name_and_labels.push("b,meta.ccrt.dropped=x");
-    }
     let fields = select(
         &[
             ["value=0", "value=-0.0", "value=2.5"],
@@ -184,12 +181,12 @@ fn lines(language: GuestLanguage) -> impl Strategy<Value = String> {
 }
 
 /// Asserts that random rules give the same messages and the same failures on both paths.
-fn both_paths_give_the_same(module: &Module, language: GuestLanguage) {
+fn both_paths_give_the_same(module: &Module) {
     // Over all cases, the numbers of inputs with no slow path, with too many kinds of result, dropped, and failed.
     let seen = RefCell::new([0; 4]);
     let config = (vec(step(), 0..6), any::<bool>(), any::<bool>())
         .prop_map(|(steps, owned, shared)| json!({"rule": steps.join(";"), "owned": owned, "shared": shared}));
-    let cases = (config, lines(language), vec(1..30usize, 1..4), select(&[2, 1000][..]));
+    let cases = (config, lines(), vec(1..30usize, 1..4), select(&[2, 1000][..]));
 
     let settings = Config { cases: 600, rng_seed: RngSeed::Fixed(16), failure_persistence: None, ..Config::default() };
     let result = TestRunner::new(settings).run(&cases, |(config, lines, batch_sizes, max_series)| {
@@ -200,10 +197,7 @@ fn both_paths_give_the_same(module: &Module, language: GuestLanguage) {
         let expected = general.process(&messages, &[usize::MAX]);
         prop_assert_eq!(exactly(&found.kept), exactly(&expected.kept));
         prop_assert_eq!(exactly(&found.dropped), exactly(&expected.dropped));
-        // Rust's SDK returns a value that isn't finite as a row, which the host refuses in other words.
-        if language != GuestLanguage::Rust {
-            prop_assert_eq!(fast.take_failures(), general.take_failures());
-        }
+        prop_assert_eq!(fast.take_failures(), general.take_failures());
 
         let fast = fast.processor.statistics();
         let general = general.processor.statistics();
@@ -352,7 +346,7 @@ macro_rules! languages {
 
             #[test]
             fn both_paths_give_the_same() {
-                super::both_paths_give_the_same(&INTERPRETER, GuestLanguage::$language);
+                super::both_paths_give_the_same(&INTERPRETER);
             }
 
             #[test]

@@ -11,6 +11,7 @@ use crate::bindings::messages::exports::ccrt::guest::messages;
 use crate::bindings::numbers::exports::ccrt::guest::numbers;
 use crate::bindings::plan::exports::ccrt::guest::plan;
 use crate::export::{Export, SeriesStateTable, TypedSeriesState, retire_series, with_guest, with_states};
+use crate::shared_plan::may_ask_for_numbers;
 use crate::{Edit, Guest, Message, Number, Outcome, Sample, Scale, Series, ValueType};
 
 /// The trait for a processor that decides once per series what happens to its messages. The host then keeps, drops or
@@ -228,7 +229,10 @@ fn plan_series<G: Plan>(
             plan::Decision::Rewrite(plan::Rewrite { edits, scale })
         }
         Decision::Numbers(state) => {
-            if let Some(value_type) = number_type {
+            // The id of a refused decision comes back for another series, which mustn't find this state.
+            if let Some(value_type) = number_type
+                && may_ask_for_numbers()
+            {
                 states.insert(id, TypedSeriesState { value_type, state });
             }
             plan::Decision::Numbers

@@ -123,6 +123,11 @@ thread_local! {
     static DECLARED: RefCell<Option<Dependencies>> = const { RefCell::new(None) };
 }
 
+/// Returns `false` if the host will refuse [`Decision::Numbers`], because plans are shared and the guest isn't stateless.
+pub(crate) fn may_ask_for_numbers() -> bool {
+    DECLARED.with_borrow(|declared| declared.as_ref().is_none_or(|declared| declared.stateless))
+}
+
 impl<G: SharedPlan> Plan for G {
     type State = G::State;
 

@@ -10,6 +10,9 @@ use crate::{Edit, ValueType};
 /// The most series that are derived from one series. Further results go out whole.
 const MAX_DERIVED_SERIES: usize = 32;
 
+/// The meta key with which a result tells the host to drop it.
+const DROPPED_META_KEY: &str = "ccrt.dropped";
+
 /// An allowance for the allocator's own bytes in each entry of the cache.
 const ALLOCATOR_BYTES: usize = 32;
 
@@ -65,7 +68,7 @@ impl DerivedSeriesList {
         new_type: Option<ValueType>,
         budget: &mut CacheBudget,
     ) -> Option<u32> {
-        match self.0.iter().find(|derived| derived.new_type == new_type && derived.changes == *changes) {
+        match self.0.iter().find(|derived| derived.new_type == new_type && derived.changes.is_same(changes)) {
             Some(derived) => derived.id,
             None => self.derive(parent, changes, new_type, budget),
         }
@@ -101,6 +104,8 @@ pub(super) struct CachedSeries {
     pub(super) value_type: ValueType,
     /// `true` if the series' field is called `value`, as nearly all are. This saves reading the key.
     pub(super) has_value_key: bool,
+    /// `true` if the series has [`DROPPED_META_KEY`], so that its results must go out whole to have the usual effect.
+    pub(super) is_marked_as_dropped: bool,
     pub(super) derived: DerivedSeriesList,
 }
 
@@ -112,7 +117,8 @@ impl CachedSeries {
         let field_keys = series.fields.iter().map(|field| field.key.as_str());
         let text = SeriesText::new(&series.name, &series.tags, &series.meta, field_keys);
         let has_value_key = text.last_field_key() == "value";
-        Ok(Self { text, value_type, has_value_key, derived: DerivedSeriesList::default() })
+        let is_marked_as_dropped = series.meta(DROPPED_META_KEY).is_some();
+        Ok(Self { text, value_type, has_value_key, is_marked_as_dropped, derived: DerivedSeriesList::default() })
     }
 
     fn bytes(&self) -> usize {
@@ -129,6 +135,18 @@ impl SeriesCache {
     #[inline]
     pub(super) fn get_mut(&mut self, id: u32) -> Option<&mut CachedSeries> {
         self.0.get_mut(id as usize)?.as_deref_mut()
+    }
+
+    /// Loads what rows with these ids will need into the CPU's cache. In this tight loop the cache misses overlap,
+    /// whereas handling the rows would wait for each in turn.
+    pub(super) fn prefetch(&self, ids: impl Iterator<Item = u32>) {
+        for id in ids {
+            let Some(Some(series)) = self.0.get(id as usize) else { continue };
+            std::hint::black_box(series.text.key().as_bytes().first().copied());
+            for derived in &series.derived.0 {
+                derived.changes.prefetch();
+            }
+        }
     }
 
     /// Keeps `series`, and returns it. If there is no room, the error has the series.

@@ -61,13 +61,32 @@ impl Change<'_> {
 }
 
 /// The changes to one message, in order. Each is stored as its kind's number, its key, [`END`], its value and [`END`].
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct ChangeList(Vec<u8>);
 
 impl ChangeList {
     #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Returns `true` if both lists have the same changes. WebAssembly's `memcmp` would go byte by byte.
+    #[inline]
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        if self.0.len() != other.0.len() {
+            return false;
+        }
+        let (Some(own_end), Some(other_end)) = (self.0.last_chunk::<8>(), other.0.last_chunk::<8>()) else {
+            return self.0 == other.0;
+        };
+        let mut words = self.0.as_chunks::<8>().0.iter().zip(other.0.as_chunks::<8>().0);
+        is_same_word(own_end, other_end) && words.all(|(own, other)| is_same_word(own, other))
+    }
+
+    /// Loads the list into the CPU's cache.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        std::hint::black_box(self.0.first().copied());
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
@@ -77,7 +96,7 @@ impl ChangeList {
     #[inline]
     pub(super) fn push(&mut self, kind: ChangeKind, key: &str, value: impl Display) {
         if self.0.is_empty() {
-            self.0.reserve(INITIAL_BYTES);
+            self.0 = Vec::with_capacity(INITIAL_BYTES);
         }
         self.0.push(kind as u8);
         self.0.extend_from_slice(key.as_bytes());
@@ -116,4 +135,9 @@ impl ChangeList {
         }
         value
     }
+}
+
+#[inline]
+fn is_same_word(first: &[u8; 8], second: &[u8; 8]) -> bool {
+    u64::from_ne_bytes(*first) == u64::from_ne_bytes(*second)
 }

@@ -120,6 +120,7 @@ fn process_rows<G: Views, N: NumbersSupport<G>>(
     let mut scratch = Output::with_capacity(0);
     let mut batch = samples::Output::empty();
 
+    cache.prefetch(ids.clone());
     for (index, ((id, time), bits)) in (0..).zip(ids.zip(times).zip(values)) {
         let row = NumericRow { index, id, time, bits };
         let result = if id == NEXT_MESSAGE {
@@ -167,7 +168,7 @@ fn view_numeric_row<G: Views>(
     let fields = ViewFields::Number { key, number: Number::from_bits(series.value_type, row.bits) };
     let input = View { series: &series.text, changes: ChangeList::default(), fields, time: row.time };
     let derived = if is_cached { Some(&mut series.derived) } else { None };
-    let source = Some(ViewSource { id: row.id, derived, budget });
+    let source = if series.is_marked_as_dropped { None } else { Some(ViewSource { id: row.id, derived, budget }) };
     call_guest(guest, ViewOutput { batch, row: row.index, input: &input, source, pushed: PushedResults::Nothing })?;
     Ok(())
 }

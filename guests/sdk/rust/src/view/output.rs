@@ -58,7 +58,7 @@ pub struct ViewOutput<'a> {
     pub(super) row: u32,
     /// The current message as it came.
     pub(super) input: &'a View<'a>,
-    /// `None` means that the current message came whole, without an id.
+    /// `None` means that all results go out whole, as they do if the current message came whole.
     pub(super) source: Option<ViewSource<'a>>,
     pub(super) pushed: PushedResults,
 }
@@ -108,7 +108,9 @@ impl ViewOutput<'_> {
     }
 
     fn record(&mut self, message: &View) {
+        // The host names the field of a value that isn't finite only if it gets the whole message.
         if let ViewFields::Number { number, .. } = message.fields
+            && number.to_f64().is_finite()
             && let Some(id) = self.series_id_of(message)
         {
             self.batch.push_record(self.row, id, message.time, number.to_bits(number.value_type()));
