@@ -181,6 +181,26 @@ fn test_guest_says_which_series_are_slow_and_why() {
 }
 
 #[test]
+fn test_guest_finds_a_value_in_a_tag_from_one_line() {
+    let dir = TestDirectory::new();
+    dir.write("cases/a.in.lp", "valued value=1 0");
+    let report = dir.run(&["test-guest", guest_path("sharer"), "--cases", "cases", "--update"]).expect(0, &[]).stdout;
+    assert!(report.contains(&format!("because {}\n     valued\n", SlowPathCause::TooManyResultSeries)), "{report}");
+}
+
+#[test]
+fn test_guest_checks_that_a_guest_is_as_stateless_as_it_declares() {
+    for (sums, code, verdict) in [(false, 0, "ok  "), (true, 1, "FAIL")] {
+        let dir = TestDirectory::new();
+        dir.write("cases/a.in.lp", "numbers,hostname=a value=1 0\nnumbers,hostname=b value=2 0");
+        dir.write("cases/a.json", json!({"config": {"stateless": true, "sums": sums}}).to_string());
+        let report =
+            dir.run(&["test-guest", guest_path("sharer"), "--cases", "cases", "--update"]).expect(code, &[]).stdout;
+        assert!(report.contains(&format!("{verdict} check: it is stateless, as it declares\n")), "{report}");
+    }
+}
+
+#[test]
 fn malformed_results_cost_only_their_own_row() {
     for (value, complaint) in [
         (1, "its results end in the middle of a record"),
@@ -194,5 +214,7 @@ fn malformed_results_cost_only_their_own_row() {
         let run = TestDirectory::new().process(&["--module", guest_path("raw-samples")], input);
         assert_eq!(run.stdout, format!("m value=0i 0\nm value={value}i 0\nwhole value=7u 0\n"));
         assert!(run.stderr.contains(complaint), "{}", run.stderr);
+        // The first four end the instance, which the log says before it names a message.
+        assert_eq!(run.stderr.contains("restarting, because on 3 messages it broke"), value <= 4, "{}", run.stderr);
     }
 }

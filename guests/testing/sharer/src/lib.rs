@@ -17,6 +17,11 @@ pub struct SharingProcessor {
     tags: Vec<String>,
     /// True if it declares that it remembers nothing of earlier samples.
     stateless: bool,
+    /// True if each doubled value also includes the sum of the earlier ones, which isn't stateless.
+    sums: bool,
+    /// The sum of the earlier results, if `sums` is set.
+    #[serde(skip)]
+    sum: f64,
     /// The target of the latest plan for the name `numbers`.
     #[serde(skip)]
     latest_target: Option<Target>,
@@ -58,7 +63,11 @@ impl Numbers for SharingProcessor {
     fn sample(&mut self, target: &mut Target, sample: Sample, output: &mut Output) -> Result<(), String> {
         assert_ne!(sample.value.to_f64(), TRAPPING_VALUE);
         output.keep(sample.value);
-        output.push(*target, 2.0 * sample.value.to_f64());
+        let result = self.sum + 2.0 * sample.value.to_f64();
+        if self.sums {
+            self.sum = result;
+        }
+        output.push(*target, result);
         Ok(())
     }
 }
@@ -68,6 +77,7 @@ impl Views for SharingProcessor {
         match message.name() {
             "noted" => output.push_message(message.to_message().with_field("note", "x")),
             "timed" => output.push(message.clone().with_tag("time", message.time())),
+            "valued" => output.push(message.clone().with_tag("value", format_args!("{:?}", message.value()))),
             _ => output.push(message.with_tag("seen", "yes")),
         }
         Ok(())

@@ -77,6 +77,42 @@ pub(crate) fn run(module: &Module, scenarios: &[TestScenario], report: &mut Test
             Ok(())
         });
     }
+
+    let is_stateless =
+        |scenario: &&TestScenario| GuestHarness::start(module, scenario).is_ok_and(|harness| harness.is_stateless());
+    let stateless: Vec<_> = scenarios.iter().filter(is_stateless).collect();
+    if !stateless.is_empty() {
+        report.run_check("it is stateless, as it declares", || {
+            for scenario in stateless {
+                earlier_samples_are_irrelevant(module, scenario)?;
+            }
+            Ok(())
+        });
+    }
+}
+
+/// Checks that each sample that goes to a handler has the same results when it comes again, after all the others.
+fn earlier_samples_are_irrelevant(module: &Module, scenario: &TestScenario) -> Result<()> {
+    let mut harness = GuestHarness::start(module, scenario)?;
+    let mut first_results = Vec::new();
+    for message in input_or_awkward_messages(scenario)? {
+        let results = harness.run_round(scenario, 0, std::slice::from_ref(&message), WHOLE_ROUND)?;
+        if harness.tier_name(message.series()) == Some("numbers") {
+            first_results.push((message, results));
+        }
+    }
+
+    for (message, expected) in first_results.into_iter().rev() {
+        let actual = harness.run_round(scenario, 0, std::slice::from_ref(&message), WHOLE_ROUND)?;
+        let tolerance = 0.0;
+        if let Some(diff) = diff_messages(&expected, &actual, tolerance) {
+            let series = message.series();
+            bail!(
+                "a sample of {series} gives another result the second time, so series mustn't share its plan\n{diff}"
+            );
+        }
+    }
+    Ok(())
 }
 
 /// Returns the scenario's input, or the awkward messages if it has no input.

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
-use ccrt_message::Message;
+use ccrt_message::{Message, Number, ValueRef};
 use ccrt_sandbox::Module;
 
 use crate::harness::GuestHarness;
@@ -25,9 +25,13 @@ const MEASURED_BATCHES: usize = 5;
 pub(crate) fn measure(module: &Module, scenario: &TestScenario, report: &mut TestReport) -> Result<()> {
     let mut harness = GuestHarness::start(module, scenario)?;
     let messages: Vec<_> = scenario.messages().cloned().collect();
-    // Only after many messages does it show that a guest makes a new series for each.
+    // Only after many times and values does it show that a guest makes a new series for each.
     let warm_up_count = messages.len().max(BATCH_MESSAGES * MEASURED_BATCHES);
-    harness.run_round(scenario, 0, &repeat_in_round(&messages, warm_up_count, scenario, 0), BATCH_MESSAGES)?;
+    let mut warm_up = repeat_in_round(&messages, warm_up_count, scenario, 0);
+    for (position, message) in warm_up.iter_mut().enumerate() {
+        raise_value(message, position / messages.len());
+    }
+    harness.run_round(scenario, 0, &warm_up, BATCH_MESSAGES)?;
     report.plans_each_series = harness.plans_each_series();
 
     let mut messages_by_path = BTreeMap::<&str, Vec<Message>>::new();
@@ -70,4 +74,18 @@ fn repeat_in_round(messages: &[Message], count: usize, scenario: &TestScenario, 
         message.time = scenario.round_start(round).saturating_add(spacing * position);
     }
     repeated
+}
+
+/// Adds `amount` to the value of a message whose only field is a number.
+fn raise_value(message: &mut Message, amount: usize) {
+    if message.series().number_type().is_none() {
+        return;
+    }
+    let raised = match message.values().next() {
+        Some(ValueRef::Number(Number::Float(value))) => Number::Float(value + amount as f64),
+        Some(ValueRef::Number(Number::Int(value))) => Number::Int(value.saturating_add(amount as i64)),
+        Some(ValueRef::Number(Number::Uint(value))) => Number::Uint(value.saturating_add(amount as u64)),
+        _ => return,
+    };
+    *message = Message::number(message.series().clone(), message.time, raised);
 }

@@ -180,6 +180,11 @@ impl GuestHarness {
         matches!(&self.guest, GuestUnderTest::Processor(processor) if !processor.shares_plans())
     }
 
+    /// Returns true if the guest is a processor that has declared that it remembers nothing of earlier samples.
+    pub(crate) fn is_stateless(&self) -> bool {
+        matches!(&self.guest, GuestUnderTest::Processor(processor) if processor.is_stateless())
+    }
+
     pub(crate) fn processing_time(&self) -> Duration {
         self.processing_time
     }

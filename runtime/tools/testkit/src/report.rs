@@ -193,7 +193,10 @@ impl TestReport {
         }
 
         if self.plans_each_series {
-            writeln!(f, "each series is planned by itself; a plan that declares its labels is shared between hosts")?;
+            writeln!(
+                f,
+                "each series is planned by itself; a plan can declare its labels, and a guest without one needs a new build"
+            )?;
         }
         if !self.cost_by_path.is_empty() {
             let costs: Vec<_> = self.cost_by_path.iter().map(|(path, cost)| format!("{path} {cost:.1?}")).collect();
