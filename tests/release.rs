@@ -1,6 +1,6 @@
 //! Tests that the guests, configuration, uploads and state of the first release still work as they are.
 //!
-//! Nothing in `tests/data/release-1` may ever be regenerated.
+//! Nothing in `tests/data/release-1` or `tests/data/guest-1.1` may ever be regenerated.
 //!
 //! A guest is a running WebAssembly module. An upload is a version of a module that was pushed to a running agent.
 
@@ -25,6 +25,15 @@ fn a_built_guest_of_each_kind_passes_its_cases() {
         let run = dir.run(&["test-guest", &format!("guests/{kind}.wasm"), "--cases", &format!("guests/{kind}")]);
         assert!(run.expect_clean().starts_with("ok   case: "));
     }
+}
+
+#[test]
+fn a_processor_that_was_built_with_samples_and_shared_plans_passes_its_case() {
+    let dir = TestDirectory::new();
+    dir.copy_in(&repository_path("tests/data/guest-1.1"), ".");
+    let report = dir.run(&["test-guest", "processor.wasm", "--cases", "cases"]).expect_clean();
+    assert!(report.starts_with("ok   case: ") && report.contains("numbers: 2 series"), "{report}");
+    assert!(!report.contains("each series is planned by itself"), "{report}");
 }
 
 #[test]
