@@ -294,7 +294,7 @@ fn an_aggregator_that_is_far_behind_skips_whole_intervals_and_recovers() {
         numbers_of(&agent, "out.lp", "samples").len() > 1
     });
     let results = numbers_of(&agent, "out.lp", "samples");
-    assert!(results[0] == 1 && results[1] % 1000 == 0, "{results:?}");
+    assert!(results[0] == 1 && results[1].is_multiple_of(1000), "{results:?}");
 }
 
 #[test]

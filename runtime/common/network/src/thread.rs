@@ -23,7 +23,7 @@ pub fn runtime() -> io::Result<&'static Handle> {
 
 /// Runs `work` on the network's thread, and returns its result. `None` means that the thread couldn't start.
 ///
-/// For short work, that costs less than waking another thread and being woken by it. No socket is served meanwhile.
+/// Short work costs less there than waking another thread and being woken by it. No socket is served meanwhile.
 /// `work` runs outside the runtime, so it may call code that blocks on a runtime of its own, as WASI does. A panic in
 /// it ends the process.
 pub async fn run_between_tasks<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {

@@ -30,8 +30,8 @@ const MAX_LOG_LINES: usize = 60;
 /// A running instance of the guest, as the kind that the scenario asks for.
 enum GuestUnderTest {
     Processor(Box<GuestProcessor>),
-    Aggregator(GuestAggregator),
-    Collector(GuestCollector),
+    Aggregator(Box<GuestAggregator>),
+    Collector(Box<GuestCollector>),
 }
 
 /// A running guest, with the mocks and the clock that a test controls. A test starts one, sends it rounds of input, and
@@ -72,8 +72,12 @@ impl GuestHarness {
             GuestKind::Processor => {
                 GuestProcessor::start(module, settings).map(Box::new).map(GuestUnderTest::Processor)
             }
-            GuestKind::Aggregator => GuestAggregator::start(module, settings).map(GuestUnderTest::Aggregator),
-            GuestKind::Collector => GuestCollector::start(module, settings).map(GuestUnderTest::Collector),
+            GuestKind::Aggregator => {
+                GuestAggregator::start(module, settings).map(Box::new).map(GuestUnderTest::Aggregator)
+            }
+            GuestKind::Collector => {
+                GuestCollector::start(module, settings).map(Box::new).map(GuestUnderTest::Collector)
+            }
         };
         let guest = started.map_err(|error| anyhow!(append_log(&error.to_string(), environment.take_log())))?;
 

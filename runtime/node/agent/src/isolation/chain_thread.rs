@@ -16,6 +16,7 @@ use super::transfer::{BatchExporter, BatchImporter, PortableBatch};
 use super::{ModuleThreadOptions, spawn_module_thread};
 
 /// Work that waits its turn. `C` is the router's own data about a batch.
+#[expect(clippy::large_enum_variant, reason = "nearly every job is the large variant, which a box would only slow")]
 enum ChainJob<C> {
     Process(ChainInput<C>),
     /// Forget the series that have had no message since the previous such job.
