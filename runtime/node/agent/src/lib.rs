@@ -11,6 +11,7 @@
 
 mod agent;
 mod aggregates;
+mod aggregates_config;
 mod collector;
 mod collector_thread;
 mod config_diff;

@@ -7,7 +7,7 @@ use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::aggregates::{PlannedAggregates, RawAggregateConfig};
+use crate::aggregates_config::{PlannedAggregates, RawAggregateConfig};
 use crate::config_diff::ConfigDiff;
 use crate::hostname::HostnameTagger;
 

@@ -13,7 +13,11 @@ use std::sync::{Arc, LazyLock};
 use memchr::memmem::Finder;
 
 pub use self::builder::{InvalidSeries, SeriesBuilder};
-use crate::{HOST_TAG, MessageKind, ValueType};
+use crate::{MessageKind, ValueType};
+
+/// The key of the tag that holds a series' host name. A series whose host is in a tag with another key is handled
+/// just as correctly, but shares its text with no other.
+pub const HOST_TAG: &str = "hostname";
 
 /// The most tags that a series may have. The same limit holds for meta entries and for fields.
 pub const MAX_ENTRIES: usize = 1024;

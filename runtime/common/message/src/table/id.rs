@@ -27,7 +27,7 @@ impl SeriesId {
         Self((position as u32) << 1 | 1)
     }
 
-    /// Returns `true` if the series has the tag [`HOST_TAG`](super::HOST_TAG).
+    /// Returns `true` if the series has the tag [`HOST_TAG`](crate::HOST_TAG).
     #[inline]
     pub fn has_host(self) -> bool {
         self.kind() == 1

@@ -24,10 +24,6 @@ pub(crate) use self::text_pool::widen_hash;
 use crate::series::split_at_host;
 use crate::{InvalidSeries, Series, SeriesBuilder};
 
-/// The key of the tag that holds a series' host name. A series whose host is in a tag with another key is handled
-/// just as correctly, but shares its text with no other.
-pub const HOST_TAG: &str = "hostname";
-
 /// The number of series that a default table may hold: at first, and after it has grown as far as it may.
 const DEFAULT_BOUND: RangeInclusive<usize> = 250_000..=4_000_000;
 
@@ -132,7 +128,7 @@ impl SeriesTable {
         self.store.template(id)
     }
 
-    /// Returns the value of a series' tag [`HOST_TAG`], or `None` if it has no such tag.
+    /// Returns the value of a series' tag [`HOST_TAG`](crate::HOST_TAG), or `None` if it has no such tag.
     pub fn host(&self, id: SeriesId) -> Option<&str> {
         Some(&self.store.host_entry(id)?.value.text)
     }

@@ -16,7 +16,7 @@ use crate::Series;
 /// The `host` of a [`SeriesParts`] whose position is free.
 const NO_HOST: u32 = u32::MAX;
 
-/// The value of the tag [`HOST_TAG`](super::HOST_TAG), which all series of one host share.
+/// The value of the tag [`HOST_TAG`](crate::HOST_TAG), which all series of one host share.
 #[derive(Debug)]
 pub(crate) struct SeriesHostName {
     pub(crate) text: Arc<str>,

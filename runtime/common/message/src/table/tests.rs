@@ -1,7 +1,7 @@
 //! Tests the series table's bound, its retirements, and the sharing of text between hosts.
 
 use super::*;
-use crate::ValueType;
+use crate::{HOST_TAG, ValueType};
 
 fn series(name: impl ToString) -> Series {
     SeriesBuilder::new(&name.to_string()).field("value", ValueType::Float).build().unwrap()

@@ -4,8 +4,6 @@
 //! aggregates. The built-in aggregator runs on the router's thread, and each of a site's modules on a thread of its
 //! own.
 
-mod config;
-
 use std::collections::VecDeque;
 use std::time::Instant;
 
@@ -14,8 +12,7 @@ use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
 use ccrt_pipeline::guest_status;
 
-use self::config::AggregatorInstance;
-pub(crate) use self::config::{PlannedAggregates, RawAggregateConfig};
+use crate::aggregates_config::{AggregatorInstance, PlannedAggregates};
 use crate::isolation::{AggregatorThread, IntervalResults, ModuleThreadOptions};
 use crate::schedule::Interval;
 

@@ -52,15 +52,15 @@ struct RawAggregateSpanConfig {
 }
 
 /// A started aggregator, with the choice of messages that it sees.
-pub(super) struct AggregatorInstance {
-    pub(super) instance: ModuleInstance<GuestAggregator>,
+pub(crate) struct AggregatorInstance {
+    pub(crate) instance: ModuleInstance<GuestAggregator>,
     /// True if the aggregator sees received messages as well as collected ones.
-    pub(super) includes_received: bool,
+    pub(crate) includes_received: bool,
 }
 
 impl AggregatorInstance {
     /// Returns the name under which the aggregator's status is shown.
-    pub(super) fn name(&self) -> String {
+    pub(crate) fn name(&self) -> String {
         format!("{}@{}", self.instance.settings().name, place(self.includes_received))
     }
 }
@@ -68,8 +68,8 @@ impl AggregatorInstance {
 /// The aggregators of one configuration, which have started and have seen no message yet.
 #[derive(Default)]
 pub(crate) struct PlannedAggregates {
-    pub(super) modules: Vec<AggregatorInstance>,
-    pub(super) builtin: Vec<AggregatorInstance>,
+    pub(crate) modules: Vec<AggregatorInstance>,
+    pub(crate) builtin: Vec<AggregatorInstance>,
 }
 
 impl PlannedAggregates {
@@ -126,7 +126,7 @@ impl PlannedAggregates {
         Ok(planned)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.modules.is_empty() && self.builtin.is_empty()
     }
 }
