@@ -131,6 +131,36 @@ fn javascript_makes_every_host_call_with_flat_memory() {
 }
 
 #[test]
+fn python_frees_the_bytes_that_it_passes_to_the_host() {
+    let source = "import ccrt
+
+class Guest(ccrt.Processor):
+    def message(self, message):
+        ccrt.host.state.set('key', bytes(100_000))
+        message.fields['value'] = len(ccrt.host.state.get('key'))
+        return message
+";
+    let dir = build_project(GuestLanguage::Python, "processor", Some(source.into()));
+    let module = sandbox().load(&std::fs::read(dir.path("guest/guest.wasm")).unwrap()).unwrap();
+    let limits = GuestLimits { call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
+    let settings = GuestSettings { limits, ..GuestSettings::new("bytes", config_node(&json!({}))) };
+    let mut processor = GuestProcessor::start(module, settings).unwrap();
+    let memory_at_start = processor.statistics().memory;
+
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    for message in parse(&"a value=1 0\n".repeat(300)) {
+        batch.push_message(&message, &mut table);
+    }
+    processor.process(&mut batch, &mut table, &mut Vec::new());
+
+    // The guest has passed 30 MB.
+    assert!(batch.messages(&table).eq(parse(&"a value=100000i 0\n".repeat(300))));
+    let statistics = processor.statistics();
+    assert!(statistics.faults == 0 && statistics.memory < memory_at_start + 3_000_000, "{statistics:?}");
+}
+
+#[test]
 fn a_missing_compiler_gets_the_command_that_installs_it() {
     for (language, advice) in [
         ("c", "apt-get install clang-22"),

@@ -65,5 +65,5 @@ pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     run_step("Compiling", &mut command)?;
 
     let component = std::fs::read(project.generated_folder().join("component.wasm"))?;
-    if project.kind == "processor" { python_leak::free_results(&component) } else { Ok(component) }
+    python_leak::free_byte_lists(&component)
 }
