@@ -11,7 +11,7 @@ import ccrt_lifecycle
 from ccrt import Decision, Message, Output, Rewrite, Series, Target
 from ccrt.model import from_message, to_edits, to_message
 from ccrt_lifecycle import explain, instance
-from ccrt_samples import Samples, handlers
+from ccrt_samples import Samples, add_handler, handlers
 from ccrt_shared_plans import raise_undeclared_read, read_dependencies, restrict_labels, undeclared_reads
 
 __all__ = ["Lifecycle", "Messages", "Numbers", "Plan", "Samples", "SharedPlans"]
@@ -56,7 +56,7 @@ def _decide(candidate: wit.Candidate) -> plan.Decision:
                 "set stateless if it remembers nothing, or else remove plan_tags and plan_meta"
             )
         if series.number_type:
-            handlers[candidate.id] = (Target(candidate.id, series.number_type), answer)
+            add_handler(Target(candidate.id, series.number_type), answer)
         return plan.Decision_Numbers()
     except Exception as error:
         return plan.Decision_Failed(explain(error))
@@ -107,7 +107,9 @@ class Numbers(exports.Numbers):
         output = Output()
         result = numbers.Output(output.columns, [], [])
         for row, (series_id, time, bits) in enumerate(zip(input.ids, input.times, input.values, strict=True)):
-            output.source, handler = handlers[series_id]
+            entry = handlers[series_id]
+            assert entry is not None, "the host sends only the series that have a handler"
+            output.source, handler, _ = entry
             output.time = time
             try:
                 handler(output.source.value(bits), time, output)

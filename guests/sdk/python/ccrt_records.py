@@ -1,43 +1,30 @@
 """Packs the records of 24 bytes in which `samples.process` returns its results."""
 
 import struct
-from collections.abc import Callable
 
-from ccrt.model import Number, Output, Target, Unsigned, checked_int64
+from ccrt.model import Number, Output, Target, checked_int64
+from ccrt_rows import add_plain_sample, current_row
 
 WHOLE_MESSAGE = 0xFFFFFFFF
 """In place of a series' id, this stands for the next message of the input or of the output."""
 NO_RESULT = 0xFFFFFFFE
 """In place of a series' id, this drops the row."""
 
-# Each of these functions takes the input row, the series' id, the time and the value.
-_pack_float = struct.Struct("<IIqd").pack
-_pack_signed = struct.Struct("<IIqq").pack
-pack_bits = struct.Struct("<IIqQ").pack
-
-PACKERS: dict[type, Callable[[int, int, int, Number], bytes]] = {
-    float: _pack_float,
-    int: _pack_signed,
-    Unsigned: pack_bits,
-    bool: pack_bits,
-}
-"""For each type of number, the function that packs a record. It raises `struct.error` for an integer out of range."""
+_RECORD = struct.Struct("<IIqQ")
 
 
 class RecordOutput(Output):
-    """Takes the samples that a handler pushes, and appends a record for each."""
+    """Collects the records of one call, among them the samples that handlers push."""
 
-    def __init__(self, records: list[bytes]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.records = records
-        # The SDK sets this to the index of the current sample.
-        self.row = 0
+        self.records = bytearray()
 
     def push(self, target: Target, value: Number, time: int | None = None) -> None:
-        time = self.time if time is None else checked_int64(time)
-        if target.type is float:
-            self.records.append(_pack_float(self.row, target.id, time, value))
-        elif target.type is int and type(value) is int and -(2**63) <= value < 2**63:
-            self.records.append(_pack_signed(self.row, target.id, time, value))
-        else:
-            self.records.append(pack_bits(self.row, target.id, time, target.bits(value)))
+        if not add_plain_sample(self.records, target.id, target.type, value, self.time if time is None else time):
+            bits = target.bits(value)
+            self.add_record(target.id, self.time if time is None else checked_int64(time), bits)
+
+    def add_record(self, series_id: int, time: int = 0, bits: int = 0) -> None:
+        """Adds a result for the current row."""
+        self.records += _RECORD.pack(current_row(), series_id, time, bits)

@@ -8,9 +8,11 @@ mod licences;
 mod metadata;
 mod package;
 mod paths;
+mod python_extension;
 mod script_lint;
 mod sdk_lint;
 mod setup;
+mod source_digest;
 mod test_failures;
 
 use std::process::{Command, ExitCode};
@@ -27,7 +29,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   ceilings     fill the largest limits, with an optimised build and up to 6 GiB of memory
   lint         the dependencies' direction and licences, and each language's formatter, linter and type checker
   package      build a .deb, an .rpm and a tarball in target/packages; see package --help
-  guests       rebuild the built-in guests' components, and build the examples
+  guests       rebuild the built-in guests' components and the Python SDK's extension, and build the examples
   bench [NAME] run the benchmarks, or some
   fuzz [NAME]  run the fuzz targets, or some; options such as -max_total_time=60 go to libFuzzer";
 
@@ -68,6 +70,7 @@ fn test(arguments: &[String]) -> Result<()> {
     setup::install_toolchains(&GuestLanguage::ALL)?;
     setup::install_test_programs()?;
     builtin::check_up_to_date()?;
+    python_extension::check_up_to_date()?;
 
     for workspace in workspaces() {
         let mut command = cargo(&workspace);
@@ -121,8 +124,9 @@ fn lint() -> Result<()> {
     Ok(())
 }
 
-/// Rebuilds the built-in guests and the examples.
+/// Rebuilds the built-in guests and the examples, and the Python SDK's extension if its sources have changed.
 fn guests() -> Result<()> {
+    python_extension::rebuild_if_stale()?;
     setup::install_toolchains(&[GuestLanguage::Rust])?;
     builtin::rebuild()
 }

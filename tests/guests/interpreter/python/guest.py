@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import json
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -67,6 +68,9 @@ class Guest(ccrt.Processor):
         self.count = 0
         self.previous_value: ccrt.Value = 0.0
         self.kept = ccrt.Message("first", {"value": 0.0}, 0)
+        self.keeps_messages = config.get("owned", False)
+        self.kept_dict: dict[str, Any] = {}
+        self.weak_reference: Callable[[], object] = lambda: None
         if config.get("shared"):
             self.plan_tags = ["k"]
             self.plan_meta = ["unit"]
@@ -104,10 +108,14 @@ class Guest(ccrt.Processor):
             if {"always": True, "odd": self.count % 2 == 1, "large": is_large, "a": self.current.name == "a"}[when]:
                 self.apply(action, key, {"#": str(self.count), "%": str(self.count % 3)}.get(text, text))
 
-        self.kept = message
+        # The SDK may use an object again if the guest has kept no reference to it.
+        results = self.results
+        del self.current, self.results
+        if self.keeps_messages:
+            self.kept = message
         if self.yields:
-            return one_by_one(self.results)
-        return self.results[0] if len(self.results) == 1 else self.results or None
+            return one_by_one(results)
+        return results[0] if len(results) == 1 else results or None
 
     def apply(self, action: str, key: str, text: str) -> None:
         current = self.current
@@ -165,3 +173,19 @@ class Guest(ccrt.Processor):
                 current.time = [1.0, True, 2**63][self.count % 3]
             case 9:
                 self.results.append([None, "text"][self.count % 2])  # type: ignore[arg-type]
+            case 10 | 11 | 12:
+                # One dictionary of an earlier message is kept without that message, and must not have changed.
+                current.meta["earlier"] = str(self.kept_dict)[:200]
+                self.kept_dict = [current.tags, current.fields, vars(current)][way - 10]
+            case 13:
+                current.meta["earlier"] = f"{hasattr(current, 'note')} {type(current).__name__}"
+                if self.count % 2:
+                    current.note = 1
+                else:
+                    current.__class__ = SubclassedMessage
+            case 14:
+                current.meta["is_earlier"] = str(self.weak_reference() is current)
+                self.weak_reference = weakref.ref(current)
+            case 15:
+                current.__dict__ = {**vars(current), "name": "other"}
+                current.meta = current.tags
