@@ -1,18 +1,73 @@
 //! Runs a real Slurm cluster, `alex`, on loopback. Its nodes `a1` and `a2` claim 2 sockets of 4 cores with 2 threads.
+//!
+//! For tests of where jobs run, the nodes can have this machine's hardware threads instead, and bind jobs to them.
 
 use std::ffi::OsString;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::servers::process::{ExternalServer, wait_until};
+use crate::servers::process::{ExternalServer, wait_for, wait_until};
 use crate::support::{FinishedRun, TestDirectory, repository_path};
+
+/// The hierarchies in which [`SlurmJobBinding::CgroupsV1`] makes groups.
+const CGROUP_HIERARCHIES: [&str; 2] = ["/sys/fs/cgroup/cpuset", "/sys/fs/cgroup/freezer"];
+
+/// The way in which a cluster tracks its jobs' processes, and binds them to hardware threads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SlurmJobBinding {
+    /// The nodes' threads are made up, and jobs aren't bound.
+    Unbound,
+    /// `proctrack/linuxproc` and `task/affinity`, which work for any user.
+    Affinity,
+    /// `proctrack/cgroup` and `task/affinity`, and `task/cgroup` if it `constrains_cores`.
+    CgroupsV1 { constrains_cores: bool },
+}
+
+impl SlurmJobBinding {
+    /// Returns true if this user can make control groups of version 1, which [`Self::CgroupsV1`] needs.
+    pub(crate) fn has_cgroups_v1() -> bool {
+        let is_writable = |folder| rustix::fs::access(format!("{folder}/tasks"), rustix::fs::Access::WRITE_OK).is_ok();
+        CGROUP_HIERARCHIES.into_iter().all(is_writable)
+    }
+
+    fn plugins(self) -> &'static str {
+        match self {
+            Self::Unbound => "ProctrackType=proctrack/pgid\nTaskPlugin=task/none",
+            Self::Affinity => "ProctrackType=proctrack/linuxproc\nTaskPlugin=task/affinity",
+            Self::CgroupsV1 { constrains_cores: false } => {
+                "ProctrackType=proctrack/cgroup\nTaskPlugin=task/affinity\nPrologFlags=Contain"
+            }
+            Self::CgroupsV1 { constrains_cores: true } => {
+                "ProctrackType=proctrack/cgroup\nTaskPlugin=task/cgroup,task/affinity\nPrologFlags=Contain"
+            }
+        }
+    }
+
+    fn node_hardware(self) -> String {
+        match self {
+            Self::Unbound => "Sockets=2 CoresPerSocket=4 ThreadsPerCore=2".to_owned(),
+            // Each thread counts as a core, so that two jobs fit even on one real core.
+            _ => {
+                format!("Sockets=1 CoresPerSocket={} ThreadsPerCore=1", ccrt_system::Host::default().hwthreads().len())
+            }
+        }
+    }
+}
+
+/// A job from [`RealSlurmCluster::start_bound_job`].
+pub(crate) struct BoundSlurmJob {
+    pub(crate) id: u64,
+    /// The hardware thread to which Slurm has bound the job, as the job itself sees it.
+    pub(crate) hwthread: u32,
+}
 
 /// A real Slurm cluster for a test to submit jobs to, with the MariaDB and the munged that its daemons need. Dropping
 /// it kills all of them.
-pub(super) struct RealSlurmCluster {
+pub(crate) struct RealSlurmCluster {
     /// The slurmctld, which schedules the jobs.
     pub(super) controller: ExternalServer,
     /// The slurmdbd, which keeps the accounting that `sacct` reads.
@@ -25,6 +80,9 @@ pub(super) struct RealSlurmCluster {
     munge: ExternalServer,
     /// The directory with the daemons' configuration and state, in which Slurm's commands run.
     dir: TestDirectory,
+    binding: SlurmJobBinding,
+    /// A lock among all test processes. Whoever looks for jobs on this machine would see another cluster's too.
+    _only_cluster: File,
 }
 
 /// Returns a server for a program in `/usr/sbin`, which doesn't run yet.
@@ -32,15 +90,44 @@ fn system_daemon(program: &str) -> ExternalServer {
     ExternalServer::new(&format!("/usr/sbin/{program}"))
 }
 
+/// Returns a job's script. A job that is never released ends by itself after five minutes.
+fn script_until_release(code: u8) -> String {
+    format!("for _ in $(seq 1500); do [ -e $SLURM_JOB_ID.released ] && exit {code}; sleep 0.2; done")
+}
+
+/// Removes a control group and those below it. The kernel refuses to remove any that has a process.
+fn remove_empty_cgroups(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        remove_empty_cgroups(&entry.path());
+    }
+    let _ = fs::remove_dir(folder);
+}
+
 impl RealSlurmCluster {
     /// Starts the cluster, and waits until both nodes are idle. `hook` is the script for its prolog and its epilog.
     pub(super) fn start(hook: &str) -> Self {
+        Self::start_with(hook, SlurmJobBinding::Unbound)
+    }
+
+    /// Starts a cluster whose jobs are bound to this machine's hardware threads, and waits until it is idle.
+    ///
+    /// It runs no accounting, so a job may name any account.
+    pub(crate) fn start_binding(binding: SlurmJobBinding) -> Self {
+        Self::start_with("#!/bin/sh\n", binding)
+    }
+
+    fn start_with(hook: &str, binding: SlurmJobBinding) -> Self {
+        // A program's file serves as the lock, because every user and every checkout can open it.
+        let _only_cluster = File::open("/usr/sbin/slurmd").unwrap();
+        _only_cluster.lock().unwrap();
+
         let controller = system_daemon("slurmctld");
         let accounting = system_daemon("slurmdbd");
         let database = system_daemon("mariadbd");
         let munge = system_daemon("munged");
         let nodes = ["slurmd"; 2].map(system_daemon);
-        let mut cluster = Self { controller, accounting, nodes, database, munge, dir: TestDirectory::new() };
+        let dir = TestDirectory::new();
+        let mut cluster = Self { controller, accounting, nodes, database, munge, dir, binding, _only_cluster };
 
         let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
         let source = "tests/data/slurm/hostname.c";
@@ -75,8 +162,12 @@ impl RealSlurmCluster {
         second.command().args(["-N", "a2"]);
 
         munge.start().wait_until(|munge| munge.log().contains("work threads"));
-        database.start().wait_until(|database| database.log().contains("ready for connections"));
-        for daemon in [accounting, controller, first, second] {
+        let mut daemons = vec![controller, first, second];
+        if binding == SlurmJobBinding::Unbound {
+            database.start().wait_until(|database| database.log().contains("ready for connections"));
+            daemons.insert(0, accounting);
+        }
+        for daemon in daemons {
             daemon.command().arg("-D").envs(environment.clone());
             daemon.start().wait_for_tcp();
         }
@@ -108,19 +199,25 @@ impl RealSlurmCluster {
             StorageType=accounting_storage/mysql\nStorageHost=127.0.0.1\nStoragePort={database}\nStorageUser=root\n"
         );
 
-        let node = "NodeHostname=localhost NodeAddr=127.0.0.1 Sockets=2 CoresPerSocket=4 ThreadsPerCore=2";
+        let node = format!("NodeHostname=localhost NodeAddr=127.0.0.1 {}", self.binding.node_hardware());
+        let plugins = self.binding.plugins();
+        let storage = match self.binding {
+            SlurmJobBinding::Unbound => format!(
+                "AccountingStorageType=accounting_storage/slurmdbd\nAccountingStoragePass={folder}/munge.socket
+                AccountingStorageHost=127.0.0.1\nAccountingStoragePort={accounting}\nAccountingStorageTRES=gres/gpu"
+            ),
+            _ => String::new(),
+        };
         let slurm = format!(
             "{common}\nClusterName=alex\nSlurmdUser={user}
             SlurmctldHost=localhost(127.0.0.1)\nSlurmctldPort={controller}
             StateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool-%n
             SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd-%n.pid
             PrologSlurmctld={folder}/hook.sh\nEpilogSlurmctld={folder}/hook.sh
-            ProctrackType=proctrack/pgid\nTaskPlugin=task/none\nMpiDefault=none\nMailProg=/bin/true
+            {plugins}\nMpiDefault=none\nMailProg=/bin/true
             SelectType=select/cons_tres\nSelectTypeParameters=CR_Core\nSlurmdParameters=config_overrides
             SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0\nReturnToService=2
-            AccountingStorageType=accounting_storage/slurmdbd\nAccountingStoragePass={folder}/munge.socket
-            AccountingStorageHost=127.0.0.1\nAccountingStoragePort={accounting}
-            AccountingStorageTRES=gres/gpu\nGresTypes=gpu
+            {storage}\nGresTypes=gpu
             NodeName=a1 {node} Port={first} Gres=gpu:a100:2,gpu:v100:1
             NodeName=a2 {node} Port={second} Gres=gpu:2
             PartitionName=work Nodes=ALL Default=YES\n"
@@ -135,6 +232,7 @@ impl RealSlurmCluster {
             ("slurmdbd.conf", &*slurmdbd, 0o600),
             ("slurm.conf", &slurm, 0o600),
             ("gres.conf", gres, 0o600),
+            ("cgroup.conf", "ConstrainCores=yes\n", 0o600),
             ("munge.key-file", &key, 0o600),
             ("hook.sh", hook, 0o700),
         ] {
@@ -156,20 +254,34 @@ impl RealSlurmCluster {
 
     /// Runs one of Slurm's commands, asserts that it succeeds, and returns its trimmed output.
     #[track_caller]
-    pub(super) fn run(&self, words: &[&str]) -> String {
+    pub(crate) fn run(&self, words: &[&str]) -> String {
         self.try_run(words).expect(0, &[]).stdout.trim().to_owned()
     }
 
     /// Submits a job, and returns its id. The job runs until it is [released](Self::release), and then exits with
     /// `code`.
     pub(super) fn submit(&self, options: &[&str], code: u8) -> u64 {
-        // A job that is never released ends by itself after five minutes.
-        let script = format!("for _ in $(seq 1500); do [ -e $SLURM_JOB_ID.released ] && exit {code}; sleep 0.2; done");
+        let script = script_until_release(code);
         self.run(&[&["sbatch", "--parsable", "--wrap", &script], options].concat()).parse().unwrap()
     }
 
+    /// Submits a job for one hardware thread of the node `a1`, and waits until it runs. It runs until it is released.
+    ///
+    /// `options` are those of `sbatch`, such as `--account=physics` or `--gres=gpu:a100:1`.
+    pub(crate) fn start_bound_job(&self, options: &[&str]) -> BoundSlurmJob {
+        let report = "grep Cpus_allowed_list /proc/self/status > $SLURM_JOB_ID.cpus";
+        let script = format!("{report}; {}", script_until_release(0));
+        let words = [&["sbatch", "--parsable", "-w", "a1", "-c1", "--wrap", &script], options].concat();
+        let id = self.run(&words).parse().unwrap();
+        let hwthread = wait_for("the job's start", || {
+            let line = fs::read_to_string(self.dir.path(&format!("{id}.cpus"))).ok()?;
+            Some(line.strip_suffix('\n')?.rsplit('\t').next()?.parse().expect("the job has several threads"))
+        });
+        BoundSlurmJob { id, hwthread }
+    }
+
     /// Lets a job from [`submit`](Self::submit) end.
-    pub(super) fn release(&self, job: u64) {
+    pub(crate) fn release(&self, job: u64) {
         self.dir.write(&format!("{job}.released"), "");
     }
 
@@ -229,6 +341,14 @@ impl Drop for RealSlurmCluster {
                 let _ = kill_process(id, Signal::KILL);
             }
             std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+
+        if matches!(self.binding, SlurmJobBinding::CgroupsV1 { .. }) {
+            for hierarchy in CGROUP_HIERARCHIES {
+                for name in ["slurm", "slurm_a1", "slurm_a2"] {
+                    remove_empty_cgroups(&Path::new(hierarchy).join(name));
+                }
+            }
         }
     }
 }

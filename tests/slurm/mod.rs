@@ -2,11 +2,12 @@
 
 mod adapter;
 mod answers;
-mod cluster;
+pub(crate) mod cluster;
 mod faults;
 mod formats;
 mod hooks;
 mod jobs;
+mod local_jobs;
 mod nats;
 mod real;
 mod recordings;

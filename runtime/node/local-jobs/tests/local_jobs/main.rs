@@ -1,0 +1,7 @@
+//! Reads the table `jobs` from trees that stand for nodes.
+#![cfg(test)]
+
+mod cgroups;
+mod gpus;
+mod node;
+mod processes;
