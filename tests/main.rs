@@ -24,6 +24,7 @@ mod loading;
 mod mock_http;
 mod nats;
 mod node;
+mod notifications;
 mod numbered;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod packages;

@@ -17,7 +17,6 @@ pub(crate) struct RecordedHttpRequest {
     /// The path and the query, in their original case.
     pub(crate) path: String,
     /// The body as JSON, or null if the body isn't JSON.
-    #[cfg_attr(not(all(feature = "server", feature = "slurm")), expect(dead_code))]
     pub(crate) body: Value,
 }
 

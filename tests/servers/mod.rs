@@ -2,5 +2,6 @@
 
 pub(crate) mod database;
 pub(crate) mod nats;
+pub(crate) mod notified;
 pub(crate) mod peers;
 pub(crate) mod process;

@@ -11,6 +11,7 @@ use crate::paths::search_path;
 
 /// The programs that tests start, each with the Debian package that provides it.
 const TEST_PROGRAMS: &[(&str, &str)] = &[
+    ("aiosmtpd", "python3-aiosmtpd"),
     ("bc", "bc"),
     ("chromium", "chromium"),
     ("column", "bsdextrautils"),
@@ -29,6 +30,7 @@ const TEST_PROGRAMS: &[(&str, &str)] = &[
     ("mvn", "maven"),
     ("nats-server", "nats-server"),
     ("prometheus", "prometheus"),
+    ("prometheus-alertmanager", "prometheus-alertmanager"),
     ("prometheus-node-exporter", "prometheus-node-exporter"),
     ("rpm2cpio", "rpm"),
     ("sbatch", "slurm-client"),

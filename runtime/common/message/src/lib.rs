@@ -37,7 +37,7 @@ mod value;
 pub use batch::{Batch, Row, RowValues};
 pub use kind::MessageKind;
 pub use message::Message;
-pub use series::{HOST_TAG, InvalidSeries, MAX_ENTRIES, Series, SeriesBuilder};
+pub use series::{HOST_TAG, InvalidSeries, MAX_ENTRIES, NOTIFY_META_KEY, Series, SeriesBuilder};
 pub use series_map::SeriesMap;
 pub use table::{SeriesHandle, SeriesId, SeriesTable, WeakSeriesId};
 pub use value::{Number, Value, ValueRef, ValueType};

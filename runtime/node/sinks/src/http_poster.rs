@@ -28,11 +28,14 @@ pub(crate) type FixedHeaders = &'static [(&'static str, &'static str)];
 /// The headers of a request whose body is line protocol.
 pub(crate) const LINE_PROTOCOL_HEADERS: FixedHeaders = &[("content-type", "text/plain; charset=utf-8")];
 
+/// The headers of a request whose body is JSON.
+pub(crate) const JSON_HEADERS: FixedHeaders = &[("content-type", "application/json")];
+
 /// The options for the time limits and TLS of a sink that uses HTTP, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawHttpPosterConfig {
-    /// The time limit for one request. The default is 5s for http, 10s for questdb, 20s for InfluxDB and 30s for
-    /// remote write.
+    /// The time limit for one request. The default is 5s for http, 10s for questdb, 20s for InfluxDB, 30s for
+    /// remote write and alertmanager, and 120s for webhook.
     #[serde(default)]
     timeout: DurationOrDefault,
     #[serde(rename = "$flatten_tls")]
@@ -51,6 +54,9 @@ pub(crate) struct HttpPoster {
     headers: FixedHeaders,
     /// True if each body is compressed with gzip. The initial value is false.
     pub(crate) uses_gzip: bool,
+    /// True if a request that got no answer in time isn't repeated for as long again, since the peer may still be at
+    /// work on it. The initial value is false.
+    pub(crate) pauses_after_timeout: bool,
 }
 
 impl HttpPoster {
@@ -64,20 +70,37 @@ impl HttpPoster {
     ) -> Result<Self, ConfigError> {
         let mut client = HttpClient::new(&raw_config.tls, raw_config.timeout.or(default_timeout))?;
         client.idle_timeout = raw_config.idle_connection_timeout.or(client.idle_timeout);
-        Ok(Self { client, url, credentials, headers, uses_gzip: false })
+        Ok(Self { client, url, credentials, headers, uses_gzip: false, pauses_after_timeout: false })
     }
 
     /// Posts `body`, and waits for the reply.
     pub(crate) fn post(&self, body: Bytes) -> Result<RefusedMessages, TransportError> {
-        let request = self.build_request(body)?;
+        self.post_with(body, HeaderMap::new())
+    }
+
+    /// Posts `body` with further `headers`, which replace those of the same names, and waits for the reply.
+    pub(crate) fn post_with(&self, body: Bytes, headers: HeaderMap) -> Result<RefusedMessages, TransportError> {
+        let request = self.build_request(body)?.headers(headers);
         block_on(async {
-            let response =
-                request.send().await.map_err(|error| TransportError::outage(describe_request_error(error)))?;
+            let response = request.send().await.map_err(|error| {
+                let may_be_at_work = self.pauses_after_timeout && error.is_timeout() && !error.is_connect();
+                let retry_after = may_be_at_work.then_some(self.client.timeout);
+                TransportError::Outage { reason: describe_request_error(error), retry_after }
+            })?;
             let status = response.status();
             let headers = response.headers().clone();
             // The status counts even if the reply's body can't be read.
             let reply = read_reply(response, MAX_REPLY_BYTES).await.unwrap_or_default();
             classify_reply(status, &headers, &reply)
+        })
+    }
+
+    /// Returns the body of the reply to a GET of `url` with the same login, or `None` if that fails.
+    pub(crate) fn get(&self, url: &Url) -> Option<Vec<u8>> {
+        let request = self.credentials.apply(self.client.request(Method::GET, url.clone()).ok()?);
+        ccrt_network::runtime().ok()?.block_on(async {
+            let response = request.send().await.ok()?.error_for_status().ok()?;
+            read_reply(response, MAX_REPLY_BYTES).await.ok()
         })
     }
 

@@ -8,6 +8,8 @@
 //! thread of its own, so that a dead sink delays no other. Queues and spools hold line protocol for
 //! every type of sink, and a sink with another format converts the lines as it sends them.
 //!
+//! A message whose meta entry `ccrt.notify` names sinks goes only to those. The sinks in `notify/` take no others.
+//!
 //! To add a type of sink, implement `SinkTransport` for its connection and `RawBuiltinSinkConfig` for its
 //! options, and list it in `registry.rs`. Another crate adds one through [`LocalSinkType`].
 
@@ -20,6 +22,7 @@ mod http_poster;
 mod influxdb;
 mod local;
 mod nats;
+mod notify;
 mod policy;
 mod print;
 mod prometheus;
@@ -31,7 +34,7 @@ mod spool_config;
 mod stdout;
 mod transport;
 
-pub use delivery::{DeliveryCounts, EncodedLines, SinkCapacity, SinkEncoder, SinkHandle};
+pub use delivery::{DeliveryCounts, EncodedLines, SinkCapacity, SinkEncoder, SinkHandle, SinkNames};
 pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
 pub use local::{LocalSink, LocalSinkType};
 pub use registry::{SinkConfig, SinkRegistry};

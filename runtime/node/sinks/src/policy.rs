@@ -43,6 +43,7 @@ pub(crate) struct RawDeliveryConfig {
     #[serde(default)]
     batch_size: CountOrDefault,
     /// The time for which messages gather for one batch. The default is 1s, 5s for nats and questdb, and 0s for files.
+    /// For webhook (1s), smtp (3s) and alertmanager (100ms), each message begins it anew, up to ten times its length.
     flush_delay: Option<GoDuration>,
     /// The pause after the first failed attempt. The default is 500ms. Each pause is cut by up to half at random.
     #[serde(default)]
@@ -66,6 +67,8 @@ pub(crate) struct DeliveryDefaults {
     pub(crate) has_spool: bool,
     /// The value of [`BufferLimits::joins_chunks`], which no key changes.
     pub(crate) joins_chunks: bool,
+    /// The value of [`BufferLimits::is_for_notifications`], which no key changes.
+    pub(crate) is_for_notifications: bool,
 }
 
 impl DeliveryDefaults {
@@ -76,7 +79,11 @@ impl DeliveryDefaults {
         max_retry_interval: Duration::from_secs(30),
         has_spool: true,
         joins_chunks: true,
+        is_for_notifications: false,
     };
+
+    /// The defaults for a sink that notifies people.
+    pub(crate) const NOTIFICATIONS: Self = Self { is_for_notifications: true, ..Self::NETWORK };
 
     /// The defaults for a sink that writes to a file, or within this process.
     pub(crate) const LOCAL: Self = Self {
@@ -107,6 +114,9 @@ pub(crate) struct BufferLimits {
     pub(crate) flush_delay: Duration,
     /// The size of the queued lines from which the queue is full.
     pub(crate) max_queue_bytes: usize,
+    /// True if the sink takes only addressed messages. Each is synced to the spool at once, because no later message
+    /// makes up for it, and they gather until none has come for `flush_delay`.
+    pub(crate) is_for_notifications: bool,
 }
 
 /// The settings for the pauses between a sink's failed attempts, which grow exponentially.
@@ -145,6 +155,7 @@ impl DeliveryPolicy {
             joins_chunks: defaults.joins_chunks,
             flush_delay: raw_config.flush_delay.map_or(defaults.flush_delay, |delay| delay.0),
             max_queue_bytes,
+            is_for_notifications: defaults.is_for_notifications,
         };
 
         let first_pause = raw_config.retry_interval.or(DEFAULT_RETRY_INTERVAL);

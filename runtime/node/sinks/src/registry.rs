@@ -14,6 +14,7 @@ use crate::http::RawHttpSinkConfig;
 use crate::influxdb::{RawInfluxAsyncSinkConfig, RawInfluxDbSinkConfig};
 use crate::local::{self, LocalSinkType};
 use crate::nats::RawNatsSinkConfig;
+use crate::notify::{RawAlertmanagerSinkConfig, RawSmtpSinkConfig, RawWebhookSinkConfig};
 use crate::policy::{DeliveryPolicy, RawDeliveryConfig};
 use crate::print::RawPrintSinkConfig;
 use crate::prometheus::{RawPrometheusSinkConfig, RawRemoteWriteSinkConfig};
@@ -77,6 +78,7 @@ pub struct SinkRegistry {
 impl Default for SinkRegistry {
     fn default() -> Self {
         let types = vec![
+            ("alertmanager", SinkType::builtin::<RawAlertmanagerSinkConfig>()),
             ("ganglia", SinkType::builtin::<RawGmetricSinkConfig>()),
             ("http", SinkType::builtin::<RawHttpSinkConfig>()),
             ("influxasync", SinkType::builtin::<RawInfluxAsyncSinkConfig>()),
@@ -88,7 +90,9 @@ impl Default for SinkRegistry {
             ("prometheus_remote_write", SinkType::builtin::<RawRemoteWriteSinkConfig>()),
             ("questdb", SinkType::builtin::<RawQuestDbSinkConfig>()),
             ("riemann", SinkType::builtin::<RawRiemannSinkConfig>()),
+            ("smtp", SinkType::builtin::<RawSmtpSinkConfig>()),
             ("stdout", SinkType::builtin::<RawStdoutSinkConfig>()),
+            ("webhook", SinkType::builtin::<RawWebhookSinkConfig>()),
         ];
         Self { types }
     }

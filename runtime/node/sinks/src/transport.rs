@@ -5,7 +5,8 @@
 
 use std::fmt::Display;
 use std::io;
-use std::time::Duration;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -20,6 +21,9 @@ pub(crate) trait SinkTransport: Send {
         Ok(())
     }
 
+    /// Tells the transport its sink's name, and the spool's folder, in which it may keep a file of its own.
+    fn attach(&mut self, _sink_name: &str, _spool_folder: Option<&Path>) {}
+
     /// Starts whatever runs even if nothing is sent. An error is only logged, so `send` has to try again.
     fn start(&mut self) -> Result<(), String> {
         Ok(())
@@ -29,6 +33,11 @@ pub(crate) trait SinkTransport: Send {
     ///
     /// After an [outage](TransportError::Outage), the next call has the same batch.
     fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError>;
+
+    /// Returns when the transport wants to be given an empty batch if no other has come, for work of its own.
+    fn next_empty_batch_time(&self) -> Option<Instant> {
+        None
+    }
 }
 
 /// The whole lines of line protocol that a transport is given to deliver in one request or write.

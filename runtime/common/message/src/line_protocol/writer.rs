@@ -21,6 +21,8 @@ pub struct LineWriter {
     keys: SeriesTextCache<HostPlacement>,
     /// The end of the previous line. The next line usually has the same time, and reuses it.
     suffix: TimestampSuffix,
+    /// The key of the meta entry whose series are left out, if there is one.
+    left_out_meta_key: Option<&'static str>,
 }
 
 /// The way in which a series' host name enters the cached key of its template.
@@ -52,16 +54,39 @@ impl LineWriter {
         Self { options, ..Self::default() }
     }
 
+    /// Makes a new writer leave out every series that has the meta entry `key`. That costs the other series nothing.
+    pub fn leaving_out_meta_key(self, key: &'static str) -> Self {
+        Self { left_out_meta_key: Some(key), ..self }
+    }
+
     /// Appends one line for each message to `out`, and returns the number of messages that it leaves out.
     ///
     /// A message is left out if it wouldn't read back: a float isn't finite, or the line is beyond the limits.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
+        let mut left_out = 0;
+        self.write_or_else(batch, table, out, |_, _| left_out += 1);
+        left_out
+    }
+
+    /// Works like [`write`](Self::write), and calls `on_left_out` in the place of each message that it leaves out.
+    #[inline]
+    pub fn write_or_else(
+        &mut self,
+        batch: &Batch,
+        table: &SeriesTable,
+        out: &mut Vec<u8>,
+        mut on_left_out: impl FnMut(Row, &mut Vec<u8>),
+    ) {
         // Rules that depend on values upset the order of the series, so the keys aren't read from front to back.
         // Loading them in a tight loop first lets their cache misses overlap.
         for row in batch.rows() {
             self.keys.prefetch(table.template(row.series));
         }
-        self.write_rows(batch.rows(), batch, table, out)
+        for row in batch.rows() {
+            if !self.write_whole_row(row, batch, table, out) {
+                on_left_out(row, out);
+            }
+        }
     }
 
     /// Writes `rows`, which belong to `batch`, like [`write`](Self::write).
@@ -75,10 +100,7 @@ impl LineWriter {
     ) -> usize {
         let mut left_out = 0;
         for row in rows {
-            let start = out.len();
-            let is_written = self.write_row(row, batch, table, out);
-            if !is_written || out.len() - start > MAX_LINE_BYTES + 1 {
-                out.truncate(start);
+            if !self.write_whole_row(row, batch, table, out) {
                 left_out += 1;
             }
         }
@@ -92,8 +114,19 @@ impl LineWriter {
         }
     }
 
+    /// Appends the line of one row, or returns `false` and appends nothing.
+    #[inline(always)]
+    fn write_whole_row(&mut self, row: Row, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
+        let start = out.len();
+        let is_written = self.write_row(row, batch, table, out) && out.len() - start <= MAX_LINE_BYTES + 1;
+        if !is_written {
+            out.truncate(start);
+        }
+        is_written
+    }
+
     /// Appends the line of one row. Returns `false` if the row can't be written, and then leaves part of a line.
-    #[inline]
+    #[inline(always)]
     fn write_row(&mut self, row: Row, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
         if !self.write_key(row.series, table, out) {
             return false;
@@ -118,7 +151,7 @@ impl LineWriter {
     }
 
     /// Writes a line up to its first value. Returns `false` if the line would have too many tags to be read back.
-    #[inline]
+    #[inline(always)]
     fn write_key(&mut self, series: SeriesId, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
         let (template, host) = match table.parts(series) {
             Some((template, host)) => (template, Some(host)),
@@ -152,6 +185,9 @@ impl LineWriter {
     /// Caches the key of a series' template, and then works like [`write_key`](Self::write_key).
     #[inline(never)]
     fn write_first_key(&mut self, series: SeriesId, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
+        if self.left_out_meta_key.is_some_and(|key| table.without_host(series).meta_value(key).is_some()) {
+            return false;
+        }
         let start = out.len();
         let Some(placement) = write_template_key(table.without_host(series), &self.options.meta, out) else {
             return false;

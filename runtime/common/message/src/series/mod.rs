@@ -19,6 +19,10 @@ use crate::{MessageKind, ValueType};
 /// just as correctly, but shares its text with no other.
 pub const HOST_TAG: &str = "hostname";
 
+/// The key of the meta entry that addresses a message. Its value is the names of the sinks that get the message,
+/// separated by commas. No other sink gets it.
+pub const NOTIFY_META_KEY: &str = "ccrt.notify";
+
 /// The most tags that a series may have. The same limit holds for meta entries and for fields.
 pub const MAX_ENTRIES: usize = 1024;
 

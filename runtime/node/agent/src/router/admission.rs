@@ -21,10 +21,14 @@ struct SinkReadiness {
 pub(super) fn admit(sinks: &[SinkStage<SinkHandle>], is_durable: bool) -> Option<Vec<String>> {
     let mut open_sinks = Vec::with_capacity(sinks.len());
     let mut full_sinks = Vec::new();
+    let has_ordinary_sink = sinks.iter().any(|sink| !sink.output.takes_only_addressed());
     for sink in sinks {
         // A sink that has closed has no capacity, and doesn't affect the admission.
         let Some(queue) = sink.output.capacity() else { continue };
-        open_sinks.push(SinkReadiness { queue, is_behind: sink.chain.is_behind() });
+        // A sink for notifications takes almost nothing, so its room is no reason to lose what the others can't take.
+        if is_durable || !has_ordinary_sink || !sink.output.takes_only_addressed() {
+            open_sinks.push(SinkReadiness { queue, is_behind: sink.chain.is_behind() });
+        }
         if queue.is_full || sink.chain.is_full() {
             full_sinks.push(sink.name.clone());
         }

@@ -3,9 +3,11 @@
 //! A chain is what one configuration key `process_messages` sets up: the rules and modules of the router, of a receiver
 //! or of a sink.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ccrt_config::ConfigError;
+use ccrt_sinks::SinkNames;
 
 use super::Router;
 use super::pipeline::RemovedSink;
@@ -52,6 +54,7 @@ impl Router {
     /// Starts the new sinks, each with the queue of its predecessor, and lets the removed ones drain.
     fn replace_sinks(&mut self, planned: Vec<PlannedSink>) -> Result<(), ConfigError> {
         let mut previous = std::mem::take(&mut self.pipeline.sinks);
+        let names = SinkNames::new(planned.iter().map(|sink| sink.name.clone()).collect());
         for PlannedSink { name, new, new_chain } in planned {
             // A sink that comes back before its backlog is finished goes on behind that backlog, which keeps the order.
             let removed = self.pipeline.removed_sinks.extract_if(.., |removed| removed.stage.name == name);
@@ -70,7 +73,8 @@ impl Router {
             if let Some(sink) = new {
                 handle = Some(sink.start(handle)?);
             }
-            if let Some(output) = handle {
+            if let Some(mut output) = handle {
+                output.set_sink_names(Arc::clone(&names));
                 chain.max_backlog_bytes = output.queue_size();
                 self.pipeline.sinks.push(SinkStage { name, chain, output });
             }

@@ -71,6 +71,9 @@ impl Router {
         if chain.has_threads() || chain.lost() > 0 {
             router_counts.push(("lost", chain.lost()));
         }
+        // Each sink meets the same messages, unless its own rules drop some or address them.
+        let misaddressed = self.pipeline.sinks.iter().map(|sink| sink.output.delivery_counts().misaddressed).max();
+        router_counts.extend(misaddressed.filter(|count| *count > 0).map(|count| ("misaddressed", count)));
         let router = PartStatus::new(PartKind::Router, "router", chain.failure(), router_counts);
 
         let mut parts: Vec<_> = self.pipeline.receivers.iter_mut().map(ReceiverState::status).collect();
@@ -87,7 +90,7 @@ impl Router {
 fn sink_status(sink: &SinkStage<SinkHandle>, router_backlog: u64) -> PartStatus {
     let delivery = sink.output.delivery_counts();
     // A backlog counts like the queue, so that the counts of the router and the sink add up at all times.
-    let waiting = router_backlog + sink.chain.waiting_messages();
+    let waiting = if sink.output.takes_only_addressed() { 0 } else { router_backlog + sink.chain.waiting_messages() };
     let mut counts = vec![
         ("received", delivery.received + waiting + sink.chain.lost()),
         ("recovered", delivery.recovered),
@@ -101,6 +104,9 @@ fn sink_status(sink: &SinkStage<SinkHandle>, router_backlog: u64) -> PartStatus 
         ("retries", delivery.retries),
         ("time", delivery.sending_nanoseconds),
     ];
+    if delivery.skipped > 0 {
+        counts.push(("skipped", delivery.skipped));
+    }
     counts.extend(sink.chain.counts());
     PartStatus::new(PartKind::Sink, &sink.name, sink.output.failure().or_else(|| sink.chain.failure()), counts)
 }

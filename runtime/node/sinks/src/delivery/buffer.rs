@@ -130,8 +130,9 @@ impl SinkBuffer {
 
     /// Waits until a batch is due, and returns its chunks. Returns `None` when the sender should end.
     ///
-    /// The chunks stay in the buffer until they are passed to [`Self::remove_answered`].
-    pub(super) fn wait_for_batch(&self) -> Option<Vec<LineChunk>> {
+    /// The chunks stay in the buffer until they are passed to [`Self::remove_answered`]. At `empty_batch_time`, a batch
+    /// is due even without chunks.
+    pub(super) fn wait_for_batch(&self, empty_batch_time: Option<Instant>) -> Option<Vec<LineChunk>> {
         loop {
             let mut spool_guard = lock(&self.spool);
             let mut spooled_batch = Vec::new();
@@ -156,7 +157,11 @@ impl SinkBuffer {
             match step {
                 SenderStep::Send(chunks) => return Some(chunks),
                 SenderStep::Stop => return None,
-                SenderStep::Wait { until } => drop(wait(&self.sender_wakeup, shared, earlier(until, spool_retry_time))),
+                SenderStep::Wait { .. } if empty_batch_time.is_some_and(|time| time <= now) => return Some(Vec::new()),
+                SenderStep::Wait { until } => {
+                    let until = earlier(until, earlier(spool_retry_time, empty_batch_time));
+                    drop(wait(&self.sender_wakeup, shared, until));
+                }
             }
         }
     }

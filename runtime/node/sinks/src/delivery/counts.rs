@@ -9,6 +9,10 @@
 pub struct DeliveryCounts {
     /// The number of messages that the router has passed on, after the sink's rules.
     pub received: u64,
+    /// The number of further messages that weren't for this sink, by their address or for lack of one.
+    pub skipped: u64,
+    /// The number of messages, received or skipped, that are addressed to a name that no sink has.
+    pub misaddressed: u64,
     /// The number of messages that an earlier run had left in the spool.
     pub recovered: u64,
     /// The number of messages that the peer has accepted.
@@ -36,6 +40,8 @@ impl DeliveryCounts {
     pub(super) fn plus(self, other: &Self) -> Self {
         Self {
             received: self.received + other.received,
+            skipped: self.skipped + other.skipped,
+            misaddressed: self.misaddressed + other.misaddressed,
             recovered: self.recovered + other.recovered,
             delivered: self.delivered + other.delivered,
             refused: self.refused + other.refused,

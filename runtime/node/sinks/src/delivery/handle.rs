@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 
+use super::addressing::{SinkAddressing, SinkNames};
 use super::buffer::SinkBuffer;
 use super::chunk::{ChunkFormat, LineChunk};
 use super::counts::DeliveryCounts;
@@ -55,8 +56,9 @@ impl SinkHandle {
         let ConfiguredTransport { transport, line_options, .. } = configured;
         let queue = ChunkQueue::new(ChunkFormat::from(&line_options), random_chunk_id()?);
         let predecessor_buffer = predecessor.as_ref().map(|handle| Arc::clone(&handle.buffer));
+        let addressing = SinkAddressing::new(name.clone(), SinkNames::new(vec![name.clone()]));
+        let encoder = SinkEncoder::new(line_options.clone(), addressing, policy.limits.is_for_notifications);
         let buffer = Arc::new(SinkBuffer::new(name, policy, queue, predecessor_buffer));
-        let encoder = SinkEncoder::new(line_options.clone());
 
         let sender = BatchSender::new(Arc::clone(&buffer), transport, line_options);
         let thread_buffer = Arc::clone(&buffer);
@@ -90,7 +92,19 @@ impl SinkHandle {
 
     /// Returns an encoder for this sink, with which another thread can do most of the work of sending.
     pub fn encoder(&self) -> SinkEncoder {
-        SinkEncoder::new(self.encoder.options.clone())
+        self.encoder.replica()
+    }
+
+    /// Tells the sink the names of all sinks, so that it can count and log an address that none of them has.
+    ///
+    /// The [encoders](Self::encoder) that exist already keep the former names.
+    pub fn set_sink_names(&mut self, names: Arc<SinkNames>) {
+        self.encoder.set_sink_names(names);
+    }
+
+    /// Returns true if the sink takes only the messages that are addressed to it.
+    pub fn takes_only_addressed(&self) -> bool {
+        self.buffer.policy.limits.is_for_notifications
     }
 
     /// Does what [`send`](Self::send) does, for lines that an [`encoder`](Self::encoder) of this sink has written.

@@ -15,6 +15,7 @@
 //!
 //! Start reading at [`state`], which makes the decisions. [`buffer`] adds the locks and wake-ups.
 
+mod addressing;
 mod buffer;
 mod chunk;
 mod counts;
@@ -26,6 +27,7 @@ mod spool;
 mod spool_writer;
 mod state;
 
+pub use addressing::SinkNames;
 pub use counts::DeliveryCounts;
 pub use encoder::{EncodedLines, SinkEncoder};
 pub use handle::SinkHandle;

@@ -40,10 +40,11 @@ impl BatchSender {
 
     /// Sends batches until the sink ends.
     pub(super) fn run(mut self) {
+        self.transport.attach(&self.buffer.sink_name, self.buffer.policy.spool_folder());
         if let Err(reason) = self.transport.start() {
             tracing::error!("sink {}: {reason}", self.buffer.sink_name);
         }
-        while let Some(chunks) = self.buffer.wait_for_batch() {
+        while let Some(chunks) = self.buffer.wait_for_batch(self.transport.next_empty_batch_time()) {
             let batch = self.join_chunks(&chunks);
             let Some(refused_count) = self.deliver(batch) else { return };
             self.buffer.remove_answered(&chunks, refused_count);

@@ -71,6 +71,13 @@ struct DurabilityWait {
     since: Instant,
 }
 
+/// The arrival of the notifications that wait for others to be sent with them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct NotificationGathering {
+    first: Instant,
+    latest: Instant,
+}
+
 /// The state machine of a sink's buffer: the queue, the counters, and what is known of the peer and the spool.
 pub(super) struct BufferState {
     limits: BufferLimits,
@@ -81,6 +88,8 @@ pub(super) struct BufferState {
     safe_position: u64,
     /// The wait in progress. `None` means that nobody waits for messages to become safe.
     durability_wait: Option<DurabilityWait>,
+    /// The notifications that have come since the latest batch was made. Other sinks always have `None`.
+    gathering: Option<NotificationGathering>,
     /// The start of the attempt in progress. `None` means that the sender makes none.
     attempt_start: Option<Instant>,
     /// The reason of the current outage. `None` means that the peer has accepted a request since, or never failed.
@@ -106,6 +115,7 @@ impl BufferState {
             stage: BufferStage::Running,
             safe_position: 0,
             durability_wait: None,
+            gathering: None,
             attempt_start: None,
             failure: None,
             has_reader_left: false,
@@ -158,6 +168,8 @@ impl BufferState {
         }
         self.counts.received += (encoded.message_count + encoded.refused_count) as u64;
         self.counts.refused += encoded.refused_count as u64;
+        self.counts.skipped += encoded.skipped_count as u64;
+        self.counts.misaddressed += encoded.misaddressed_count as u64;
 
         if self.is_full() && !may_exceed_capacity {
             self.counts.lost += encoded.message_count as u64;
@@ -167,6 +179,11 @@ impl BufferState {
         let appended_bytes = self.queue.push(&encoded.lines, encoded.message_count, &self.limits, now);
         self.counts.queued += encoded.message_count as u64;
         self.counts.queue_bytes += appended_bytes as u64;
+
+        if self.limits.is_for_notifications && encoded.message_count > 0 {
+            let first = self.gathering.map_or(now, |gathering| gathering.first);
+            self.gathering = Some(NotificationGathering { first, latest: now });
+        }
         false
     }
 

@@ -17,6 +17,9 @@ const MAX_REQUESTED_PAUSE: Duration = Duration::from_secs(600);
 /// The longest pause of the sink's own choice once the agent stops.
 const MAX_PAUSE_WHILE_STOPPING: Duration = Duration::from_millis(500);
 
+/// How many times the flush delay notifications gather at most, if more keep coming.
+const MAX_GATHERING_DELAYS: u32 = 10;
+
 /// The next thing for the sender to do.
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::delivery) enum SenderStep {
@@ -51,14 +54,29 @@ pub(in crate::delivery) enum RetryPauseStep {
 impl BufferState {
     /// Returns when the sender next has something to send, or `None` if the buffer has nothing for it.
     pub(super) fn next_send_time(&self, now: Instant) -> Option<Instant> {
+        if let Some(end) = self.end_of_gathering() {
+            return Some(end.max(now));
+        }
         let has_spooled_chunks = self.counts.spooled > 0 && self.can_spool;
         if has_spooled_chunks || !self.queue.sealed().is_empty() {
             return Some(now);
         }
 
         let open_since = self.queue.open_since()?;
-        let is_urgent = self.durability_wait.is_some() || self.stage > BufferStage::Running;
+        let is_urgent =
+            self.durability_wait.is_some() || self.stage > BufferStage::Running || self.limits.is_for_notifications;
         if is_urgent { Some(now) } else { Some(open_since + self.limits.flush_delay) }
+    }
+
+    /// Returns when the notifications that gather are sent, or `None` if none have to wait.
+    fn end_of_gathering(&self) -> Option<Instant> {
+        let gathering = self.gathering?;
+        // A durable receiver is satisfied by the spool, so it cuts the wait short only if there is none.
+        if self.stage > BufferStage::Running || (self.durability_wait.is_some() && !self.can_spool) {
+            return None;
+        }
+        let delay = self.limits.flush_delay;
+        Some((gathering.latest + delay).min(gathering.first + delay * MAX_GATHERING_DELAYS))
     }
 
     /// Decides what the sender does next, and seals the open chunk if that is due.
@@ -66,7 +84,13 @@ impl BufferState {
     /// `spooled_batch` is the spool's oldest batch, which goes before anything in the queue. It is
     /// empty if the spool has nothing that can be read.
     pub(in crate::delivery) fn next_sender_step(&mut self, spooled_batch: Vec<LineChunk>, now: Instant) -> SenderStep {
+        if let Some(end) = self.end_of_gathering()
+            && now < end
+        {
+            return SenderStep::Wait { until: Some(end) };
+        }
         let queue_send_time = if self.counts.queued > 0 { self.next_send_time(now) } else { None };
+        self.gathering = None;
 
         let mut chunks = spooled_batch;
         if chunks.is_empty() && queue_send_time.is_some_and(|time| time <= now) {

@@ -44,6 +44,10 @@ impl BufferState {
             spill_time = earlier(spill_time, Some(end_of_wait));
         }
 
+        if self.limits.is_for_notifications && self.counts.queued > 0 {
+            return Some(now);
+        }
+
         let is_over_half_full = self.counts.queue_bytes > self.limits.max_queue_bytes as u64 / 2;
         if !self.queue.sealed().is_empty() && (is_failing || is_over_half_full) {
             spill_time = earlier(spill_time, Some(now));
@@ -80,7 +84,7 @@ impl BufferState {
         if self.can_spool || self.queue.sealed().is_empty() {
             self.queue.seal();
         }
-        SpoolWriterStep::Spill { must_sync: self.durability_wait.is_some() }
+        SpoolWriterStep::Spill { must_sync: self.durability_wait.is_some() || self.limits.is_for_notifications }
     }
 
     pub(in crate::delivery) fn sealed_chunk_count(&self) -> usize {

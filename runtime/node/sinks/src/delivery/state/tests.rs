@@ -18,6 +18,7 @@ const LIMITS: BufferLimits = BufferLimits {
     joins_chunks: true,
     flush_delay: Duration::from_secs(1),
     max_queue_bytes: 100,
+    is_for_notifications: false,
 };
 
 const NO_WAKEUPS: BufferWakeups = BufferWakeups { sender: false, spool_writer: false };
@@ -34,7 +35,7 @@ fn new_state(limits: BufferLimits, has_spool: bool) -> BufferState {
 }
 
 fn encoded(text: &str) -> EncodedLines {
-    EncodedLines { lines: text.into(), message_count: text.lines().count(), refused_count: 0 }
+    EncodedLines { lines: text.into(), message_count: text.lines().count(), ..EncodedLines::default() }
 }
 
 /// Offers `count` lines, and returns true if they are lost.
@@ -309,4 +310,21 @@ fn a_pipe_without_a_reader_counts_nothing() {
     assert!(!add_lines(&mut state, 1, at(0)));
     assert_eq!(state.counts(), DeliveryCounts::default());
     assert_eq!(state.capacity(false, at(0)), None);
+}
+
+#[test]
+fn notifications_are_synced_at_once_and_gather_until_a_pause_or_ten_delays() {
+    let limits = BufferLimits { is_for_notifications: true, max_queue_bytes: 1000, ..LIMITS };
+    let mut state = new_state(limits, true);
+    add_lines(&mut state, 1, at(0));
+    assert_eq!(state.next_spool_writer_step(at(0), at(0)), SpoolWriterStep::Spill { must_sync: true });
+    add_lines(&mut state, 1, at(900));
+    state.request_durability(at(900));
+    assert_eq!(state.next_sender_step(Vec::new(), at(1000)), SenderStep::Wait { until: Some(at(1900)) });
+
+    for step in 2..=11 {
+        add_lines(&mut state, 1, at(step * 900));
+    }
+    assert_eq!(state.next_sender_step(Vec::new(), at(9900)), SenderStep::Wait { until: Some(at(10_000)) });
+    assert!(!next_batch(&mut state, at(10_000)).is_empty());
 }
