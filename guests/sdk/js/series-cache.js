@@ -12,6 +12,8 @@ import { toText } from './text.js';
 const MAX_DERIVES = 16;
 // The size above which a series or a variant isn't kept.
 const MAX_ENTRY_BYTES = 4096;
+// The number of lists of edits that are remembered for sharing.
+const MAX_RECENT_EDITS = 64;
 // Estimates of the memory for a series, for a variant, for each of their strings apart from its text, and for an id's
 // place in the table.
 const SERIES_BYTES = 600;
@@ -44,7 +46,23 @@ function reserve(bytes) {
   return true;
 }
 
-const internEdits = (edits) => (edits === NO_EDITS ? edits : edits.map((text) => text && intern(text)));
+// By their texts, the edits of recent variants.
+let recentEdits = { __proto__: null };
+let recentEditsCount = 0;
+
+// Returns a copy of edits that the host has accepted. Other variants probably have the same, which saves cache misses.
+function shareEdits(edits) {
+  if (edits === NO_EDITS) return edits;
+  const id = JSON.stringify(edits);
+  if (recentEdits[id]) return recentEdits[id];
+
+  if (recentEditsCount++ === MAX_RECENT_EDITS) {
+    recentEdits = { __proto__: null };
+    recentEditsCount = 1;
+  }
+  recentEdits[id] = edits.map((text) => text && intern(text));
+  return recentEdits[id];
+}
 
 // Gets a series' text from the host, and keeps it if there is room. The author never gets its objects.
 export function loadSeries(id) {
@@ -108,8 +126,8 @@ export function deriveVariant(series, name, tagEdits, metaEdits, key, type) {
   series.next = {
     id,
     name: intern(name),
-    tagEdits: internEdits(tagEdits),
-    metaEdits: internEdits(metaEdits),
+    tagEdits: shareEdits(tagEdits),
+    metaEdits: shareEdits(metaEdits),
     key,
     type,
     next: series.next,
