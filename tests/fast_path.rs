@@ -143,7 +143,7 @@ fn step() -> impl Strategy<Value = String> {
         1 => field_key().prop_map(|key| format!("unset,{key},")),
         6 => select(&["shift", "copy", "copy", "copy", "drop", "drop", "fail"][..])
             .prop_map(|action| format!("{action},,")),
-        5 => (0..10).prop_map(|way| format!("odd-use,,{way}")),
+        7 => (0..16).prop_map(|way| format!("odd-use,,{way}")),
     ];
     (select(&["always", "odd", "large", "a"][..]), action).prop_map(|(when, action)| format!("{when},{action}"))
 }
@@ -318,6 +318,9 @@ fn an_undeclared_label_fails_the_plan(module: &Module, language: GuestLanguage) 
     if language == GuestLanguage::Python {
         ways.extend(["all-truth", "all-equal", "all-union", "all-deep-copy", "all-text"]);
     }
+    if language == GuestLanguage::JavaScript {
+        ways.push("own-method");
+    }
 
     for way in ways {
         let mut run = InterpreterRun::start(module, &json!({"rule": "a,rename,,b", "shared": true}));
@@ -326,6 +329,7 @@ fn an_undeclared_label_fails_the_plan(module: &Module, language: GuestLanguage) 
 
         let expected = match way {
             "meta" => ["meta entry \"group\"", meta_remedy],
+            "own-method" => ["use Object.hasOwn", tag_remedy],
             _ if way.starts_with("all-") => ["every tag", tag_remedy],
             _ => ["tag \"hostname\"", tag_remedy],
         };

@@ -44,6 +44,9 @@ function declaredOnly(labels, declaredKeys, noun, property) {
     if (typeof key === 'string' && !declaredKeys.includes(key)) {
       // JSON.stringify asks for this key first.
       if (key === 'toJSON') readAll();
+      if (key === 'hasOwnProperty') {
+        fail(`a plan's labels have no method hasOwnProperty; use Object.hasOwn, with a key from ${property}`);
+      }
       fail(`the plan reads the ${noun} "${key}", which it hasn't declared; add it to ${property}`);
     }
     return read(target, key);

@@ -24,6 +24,7 @@ const READS = {
   get: ({ tags: { hostname = '' } }) => hostname,
   in: ({ tags }) => 'hostname' in tags,
   'in-keys': ({ tags }) => Object.hasOwn(tags, 'hostname'),
+  'own-method': ({ tags }) => tags.hasOwnProperty('k'),
   format: ({ tags }) => `${tags['hostname']}`,
   'all-loop': ({ tags }) => {
     for (const key in tags) return key;
@@ -139,6 +140,6 @@ export default class {
       },
       () => pick(() => results.length++, () => results.push(undefined), () => results.push([current]))(),
     ];
-    ways[way]();
+    ways[way % ways.length]();
   }
 }
