@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::languages::{LANGUAGES, build_guest, build_new_project};
@@ -23,6 +23,9 @@ const RULES: [(&str, &str); 4] = [
     ("two", "emitting two messages"),
     ("rate", "a stateful rate"),
 ];
+
+/// The environment variable that limits the benchmark to some languages, such as `python,js`.
+const LANGUAGES_VARIABLE: &str = "CCRT_BENCH_LANGUAGES";
 
 /// The most CPU time that the released Python template may take, as a multiple of mawk's.
 const RELEASED_PYTHON_TARGET: f64 = 25.0;
@@ -46,6 +49,17 @@ struct FirstGuestWorkload {
     expected_outputs: Vec<(Value, Vec<u8>)>,
 }
 
+/// Returns the languages that [`LANGUAGES_VARIABLE`] names, or all of them, each with its main file.
+fn chosen_languages() -> Result<Vec<(&'static str, &'static str)>> {
+    let Ok(names) = std::env::var(LANGUAGES_VARIABLE) else { return Ok(LANGUAGES.to_vec()) };
+    let mut chosen = Vec::new();
+    for name in names.split(',') {
+        let found = LANGUAGES.into_iter().find(|&(language, _)| language == name);
+        chosen.push(found.with_context(|| format!("{LANGUAGES_VARIABLE} has the unknown language {name:?}"))?);
+    }
+    Ok(chosen)
+}
+
 pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     let mut workload = FirstGuestWorkload {
         timed_input: bench.path("first-guest.lp"),
@@ -55,7 +69,7 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     write_standard_file(&workload.timed_input, INTERVALS)?;
     write_standard_file(&workload.checked_input, 3)?;
 
-    for (language, main_file) in LANGUAGES {
+    for (language, main_file) in chosen_languages()? {
         let target = target_of(language);
         let new_project = build_new_project(bench, language)?;
         workload.measure(bench, &format!("{language}, the new project"), &new_project, json!({}), target)?;
