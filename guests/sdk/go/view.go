@@ -35,6 +35,8 @@ type seriesText struct {
 	tags, meta []wit.Label
 	// packed holds all of those strings, or is empty before pack.
 	packed string
+	// hash is the hash of packed.
+	hash uint64
 }
 
 // pack moves the strings into one allocation, which is less work for the garbage collector. Control
@@ -47,6 +49,13 @@ func (t *seriesText) pack() {
 	builder.WriteByte('\n')
 	packLabels(&builder, t.meta)
 	t.packed = builder.String()
+
+	// This is FNV-1a.
+	hash := uint64(0xcbf29ce484222325)
+	for index := range len(t.packed) {
+		hash = (hash ^ uint64(t.packed[index])) * 0x100000001b3
+	}
+	t.hash = hash
 }
 
 func packLabels(builder *strings.Builder, labels []wit.Label) {
@@ -97,6 +106,15 @@ func (v *View) SeriesKey() string {
 		v.text.pack()
 	}
 	return v.text.packed
+}
+
+// SeriesHash returns a hash of [View.SeriesKey], which is faster as a key for a map. Among a million series,
+// the chance that any two have the same hash is about 1 in 36 million. A sender can craft two that do.
+func (v *View) SeriesHash() uint64 {
+	if v.text.packed == "" {
+		v.text.pack()
+	}
+	return v.text.hash
 }
 
 // Time returns the message's time in nanoseconds since 1970.

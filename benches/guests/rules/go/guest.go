@@ -39,14 +39,14 @@ type sample struct {
 }
 
 // previousSamples has the latest sample of each series.
-var previousSamples = map[string]*sample{}
+var previousSamples = map[uint64]*sample{}
 
 func rate(message *ccrt.View) error {
 	now := sample{message.Value().Float(), message.Time()}
-	previous := previousSamples[message.SeriesKey()]
+	previous := previousSamples[message.SeriesHash()]
 	if previous == nil {
 		previous = &sample{time: now.time}
-		previousSamples[message.SeriesKey()] = previous
+		previousSamples[message.SeriesHash()] = previous
 	}
 	if now.time > previous.time {
 		message.SetName(ccrt.Concat(message.Name(), "_rate"))

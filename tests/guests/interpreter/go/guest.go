@@ -91,6 +91,7 @@ func (i *interpreter) view(current *ccrt.View) error {
 		case "odd-use":
 			// The input shows all that the current result can read, after its copies were made.
 			seen := current.Tag("k") + current.Meta("unit") + strconv.Quote(current.SeriesKey())
+			seen += strconv.FormatUint(current.SeriesHash(), 16)
 			for key, value := range current.AllTags() {
 				seen += key + value
 			}

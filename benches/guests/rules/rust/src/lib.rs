@@ -20,7 +20,7 @@ pub struct BenchmarkRules {
     rule: BenchmarkRule,
     /// The value and the time of each series' latest sample.
     #[serde(skip)]
-    previous: HashMap<String, (f64, i64)>,
+    previous: HashMap<u64, (f64, i64)>,
 }
 
 impl Guest for BenchmarkRules {
@@ -51,7 +51,7 @@ impl Views for BenchmarkRules {
                 output.push(message.clone().with_name(format_args!("{name}_fraction")).with_value(value / 100.0));
             }
             BenchmarkRule::Rate => {
-                if let Some(rate) = self.rate(message.series_key(), value, message.time()) {
+                if let Some(rate) = self.rate(message.series_hash(), value, message.time()) {
                     output.push(message.clone().with_name(format_args!("{name}_rate")).with_value(rate));
                 }
             }
@@ -62,12 +62,8 @@ impl Views for BenchmarkRules {
 
 impl BenchmarkRules {
     /// Records a sample, and returns the change per second since the previous one of its series.
-    fn rate(&mut self, series: &str, value: f64, time: i64) -> Option<f64> {
-        let Some(latest) = self.previous.get_mut(series) else {
-            self.previous.insert(series.to_owned(), (value, time));
-            return None;
-        };
-        let (previous_value, previous_time) = std::mem::replace(latest, (value, time));
+    fn rate(&mut self, series: u64, value: f64, time: i64) -> Option<f64> {
+        let (previous_value, previous_time) = self.previous.insert(series, (value, time))?;
         if time <= previous_time {
             return None;
         }

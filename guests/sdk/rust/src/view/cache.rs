@@ -2,6 +2,8 @@
 //!
 //! A guest is a WebAssembly module, and the host is the ccrt process that runs it.
 
+use std::rc::Rc;
+
 use super::changes::ChangeList;
 use super::text::SeriesText;
 use crate::bindings::ccrt::guest::registry;
@@ -40,7 +42,7 @@ impl CacheBudget {
 
 /// A series that results have been sent to.
 struct DerivedSeries {
-    changes: ChangeList,
+    changes: Rc<ChangeList>,
     /// The type of the field `value` that replaces the series' field. `None` means that the field stays.
     new_type: Option<ValueType>,
     /// `None` means that the host has refused the series.
@@ -50,7 +52,7 @@ struct DerivedSeries {
 impl DerivedSeries {
     fn bytes(changes: &ChangeList) -> usize {
         // The list of derived series may have twice the capacity that it needs.
-        2 * size_of::<Self>() + changes.heap_bytes() + ALLOCATOR_BYTES
+        2 * size_of::<Self>() + size_of::<ChangeList>() + changes.heap_bytes() + ALLOCATOR_BYTES
     }
 }
 
@@ -93,7 +95,7 @@ impl DerivedSeriesList {
         if self.0.is_empty() {
             self.0.reserve_exact(1);
         }
-        self.0.push(DerivedSeries { changes: changes.clone(), new_type, id });
+        self.0.push(DerivedSeries { changes: changes.to_shared(), new_type, id });
         id
     }
 }
@@ -143,9 +145,7 @@ impl SeriesCache {
         for id in ids {
             let Some(Some(series)) = self.0.get(id as usize) else { continue };
             std::hint::black_box(series.text.key().as_bytes().first().copied());
-            for derived in &series.derived.0 {
-                derived.changes.prefetch();
-            }
+            std::hint::black_box(series.derived.0.first().map(|derived| derived.id));
         }
     }
 

@@ -1,7 +1,9 @@
 //! Notes the changes to a message's name and labels in one buffer, so that two lists can be compared in one step.
 
-use std::fmt::Display;
-use std::io::Write;
+use std::cell::{Cell, RefCell};
+use std::fmt::{self, Display, Write};
+use std::hash::{DefaultHasher, Hasher};
+use std::rc::Rc;
 
 use crate::{Edit, Label, Message};
 
@@ -10,6 +12,19 @@ const END: u8 = 0xff;
 
 /// The capacity with which a list begins, which is enough for a few changes.
 const INITIAL_BYTES: usize = 64;
+
+/// The number of lists that are remembered for sharing, and the length of the longest such list.
+const RECENT_LIST_COUNT: usize = 256;
+const MAX_RECENT_LIST_BYTES: usize = 256;
+
+thread_local! {
+    /// The buffer of the list that was dropped last. Using it again saves an allocation for each message.
+    static SPARE_BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+
+    /// The lists that were shared last, indexed by their hash.
+    static RECENT_LISTS: RefCell<[Option<Rc<ChangeList>>; RECENT_LIST_COUNT]> =
+        const { RefCell::new([const { None }; RECENT_LIST_COUNT]) };
+}
 
 /// The part of a message that a [`Change`] affects, and how.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,10 +98,17 @@ impl ChangeList {
         is_same_word(own_end, other_end) && words.all(|(own, other)| is_same_word(own, other))
     }
 
-    /// Loads the list into the CPU's cache.
-    #[inline]
-    pub(super) fn prefetch(&self) {
-        std::hint::black_box(self.0.first().copied());
+    /// Returns a copy of the list. Other series probably have the same copy, which saves memory and cache misses.
+    pub(super) fn to_shared(&self) -> Rc<Self> {
+        if self.0.len() > MAX_RECENT_LIST_BYTES {
+            return Rc::new(self.clone());
+        }
+        let mut hasher = DefaultHasher::new();
+        hasher.write(&self.0);
+        RECENT_LISTS.with_borrow_mut(|lists| match &mut lists[hasher.finish() as usize % RECENT_LIST_COUNT] {
+            Some(recent) if recent.is_same(self) => recent.clone(),
+            slot => slot.insert(Rc::new(self.clone())).clone(),
+        })
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
@@ -96,13 +118,14 @@ impl ChangeList {
     #[inline]
     pub(super) fn push(&mut self, kind: ChangeKind, key: &str, value: impl Display) {
         if self.0.is_empty() {
-            self.0 = Vec::with_capacity(INITIAL_BYTES);
+            self.0 = SPARE_BUFFER.take();
+            self.0.reserve(INITIAL_BYTES);
         }
         self.0.push(kind as u8);
         self.0.extend_from_slice(key.as_bytes());
         self.0.push(END);
         // Writing to a vector can't fail.
-        let _ = write!(self.0, "{value}");
+        let _ = write!(self, "{value}");
         self.0.push(END);
     }
 
@@ -134,6 +157,24 @@ impl ChangeList {
             }
         }
         value
+    }
+}
+
+impl Write for ChangeList {
+    #[inline]
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.0.extend_from_slice(text.as_bytes());
+        Ok(())
+    }
+}
+
+impl Drop for ChangeList {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.capacity() == INITIAL_BYTES {
+            self.0.clear();
+            SPARE_BUFFER.set(std::mem::take(&mut self.0));
+        }
     }
 }
 

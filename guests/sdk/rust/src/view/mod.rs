@@ -75,6 +75,13 @@ impl View<'_> {
         self.series.key()
     }
 
+    /// Returns a hash of [`series_key`](Self::series_key), which is several times faster as a key for a map. Among a
+    /// million series, the chance that any two have the same hash is 1 in 36 million. A sender can craft two that do.
+    #[inline]
+    pub fn series_hash(&self) -> u64 {
+        self.series.key_hash()
+    }
+
     /// Returns the field `value`, if there is one and it isn't text.
     #[inline]
     pub fn value(&self) -> Option<Number> {

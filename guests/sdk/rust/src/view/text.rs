@@ -1,5 +1,7 @@
 //! Holds the text of a series in two allocations, so that many series fit in a guest's memory.
 
+use std::hash::{DefaultHasher, Hasher};
+
 use crate::Label;
 
 /// The character between two parts. The host's labels have no control characters.
@@ -17,6 +19,8 @@ pub(super) struct SeriesText {
     meta_count: u32,
     /// The length of the name, which most guests read. Having it here saves a look at `ends`.
     name_length: u32,
+    /// The hash of `text`.
+    hash: u64,
 }
 
 impl SeriesText {
@@ -43,7 +47,10 @@ impl SeriesText {
             ends.push(text.len() as u32);
             text.push(SEPARATOR);
         }
+        let mut hasher = DefaultHasher::new();
+        hasher.write(text.as_bytes());
         Self {
+            hash: hasher.finish(),
             text: text.into(),
             ends: ends.into(),
             tag_count: tags.len() as u32,
@@ -74,6 +81,11 @@ impl SeriesText {
     #[inline]
     pub(super) fn key(&self) -> &str {
         &self.text
+    }
+
+    #[inline]
+    pub(super) fn key_hash(&self) -> u64 {
+        self.hash
     }
 
     /// Returns the number of bytes in the two allocations.

@@ -104,7 +104,8 @@ impl Views for RuleInterpreter {
                 "fail" => return Err("the rule says so".into()),
                 _ => {
                     let seen = format!("{:?}{:?}{:?}", current.tag("k"), current.meta("unit"), current.series_key());
-                    current = current.with_tag("seen", seen);
+                    let hash = current.series_hash();
+                    current = current.with_tag("seen", seen).with_meta("hash", hash);
                 }
             }
         }
