@@ -20,7 +20,14 @@ use crate::support::{TestDirectory, config_node, guest_path, process_context};
 fn store_with_module(folder: &Path) -> MetricStore {
     let modules = json!({"m": {"path": guest_path("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}});
     let rules = config_node(&json!({"modules": ["m"]}));
-    let chain = HostedChain::start("store", Some(&rules), &config_node(&modules), process_context(folder)).unwrap();
+    let chain = HostedChain::start(
+        "store",
+        Some(&rules),
+        &config_node(&modules),
+        &config_node(&json!({})),
+        process_context(folder),
+    )
+    .unwrap();
     let metrics = [("load".to_owned(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
     MetricStore::open(StoreOptions::new(folder, metrics), StoreHooks { rules: Some(chain), running_jobs: None })
         .unwrap()

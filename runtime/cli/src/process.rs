@@ -4,13 +4,16 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use ccrt_agent::JobTableWatcher;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{SeriesBuilder, ValueType};
 use ccrt_pipeline::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 use ccrt_sandbox::GuestSettings;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::logging::with_warnings;
 use crate::outcome::CommandOutcome;
@@ -25,9 +28,12 @@ pub(crate) struct ProcessArgs {
     /// A processor to run after the rules; may be repeated
     #[arg(long, value_name = "FILE")]
     module: Vec<PathBuf>,
-    /// `config`, `limits`, `on_error` and `grants` for the first --module, then for the second, and so on
+    /// `config`, `secrets`, `limits`, `on_error` and `grants` for the first --module, then for the second, and so on
     #[arg(long, value_name = "FILE")]
     module_settings: Vec<PathBuf>,
+    /// A file with a `tables` object, for the rules and the modules to read
+    #[arg(long, value_name = "FILE")]
+    tables: Option<PathBuf>,
     /// Read and write meta as tags with this prefix
     #[arg(long, value_name = "PREFIX", value_parser = parse_meta_prefix)]
     meta_prefix: Option<String>,
@@ -37,7 +43,7 @@ pub(crate) struct ProcessArgs {
     /// How many series to remember at most [default: 250,000, and up to 4 million if they recur]
     #[arg(long, value_name = "COUNT")]
     max_series: Option<usize>,
-    /// Read the topology from /sys below this folder
+    /// Read the topology and the jobs from /sys and /proc below this folder
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
     /// Line protocol [default: stdin]
@@ -55,7 +61,11 @@ fn parse_meta_prefix(prefix: &str) -> Result<String, String> {
 /// Filters a file or stdin to stdout. The outcome is a failure if an input line is refused, an output line is beyond
 /// the limits, or a rule or module fails on a message.
 pub(crate) fn process(args: &ProcessArgs) -> Result<CommandOutcome> {
-    let chain = with_warnings(|warnings| read_chain(args, warnings))?;
+    // The modules stay until the end, because their tables' files are watched only that long.
+    let (chain, modules) = with_warnings(|warnings| read_chain(args, warnings))?;
+    if let Some(table) = modules.tables().local_jobs() {
+        JobTableWatcher::start_polling(table.clone(), modules.context().host.clone())?;
+    }
     let read_options = ReadOptions { precision: args.precision, meta_prefix: args.meta_prefix.clone() };
     let mut write_options = WriteOptions::default();
     if let Some(prefix) = &args.meta_prefix {
@@ -90,6 +100,16 @@ fn filter_to_stdout(filter: &mut LineProtocolFilter, mut input: File, input_name
     let mut output_buffer = Vec::new();
     let mut refused = 0;
     loop {
+        if let Some(next_tick) = filter.next_tick() {
+            let has_input = wait_for_input(&input, next_tick);
+            filter.tick(&mut output_buffer);
+            if !has_input {
+                if !write_output(&mut output, &mut output_buffer)? {
+                    return Ok(refused);
+                }
+                continue;
+            }
+        }
         let length = match input.read(&mut input_buffer) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             read => read.with_context(|| format!("can't read {input_name}"))?,
@@ -101,19 +121,30 @@ fn filter_to_stdout(filter: &mut LineProtocolFilter, mut input: File, input_name
             refused += 1;
         }
 
-        match output.write_all(&output_buffer) {
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(refused),
-            written => written.context("can't write the output")?,
-        }
-        if length == 0 {
+        if !write_output(&mut output, &mut output_buffer)? || length == 0 {
             return Ok(refused);
         }
-        output_buffer.clear();
     }
 }
 
+/// Waits until `deadline` at the latest, and returns true if reading `input` won't block.
+fn wait_for_input(input: &File, deadline: Instant) -> bool {
+    let timeout = Timespec::try_from(deadline.saturating_duration_since(Instant::now())).ok();
+    poll(&mut [PollFd::new(input, PollFlags::IN)], timeout.as_ref()).is_ok_and(|ready_count| ready_count > 0)
+}
+
+/// Writes and empties `buffer`. Returns false if the reader of `output` has gone.
+fn write_output(output: &mut File, buffer: &mut Vec<u8>) -> Result<bool> {
+    match output.write_all(buffer) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => return Ok(false),
+        written => written.context("can't write the output")?,
+    }
+    buffer.clear();
+    Ok(true)
+}
+
 /// Builds the sequence of processors: the rules, followed by the modules that the rules' file doesn't name.
-fn read_chain(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<ProcessorChain> {
+fn read_chain(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<(ProcessorChain, ModuleRegistry)> {
     let modules = load_modules(args, warnings)?;
     let rules = match &args.rules {
         Some(path) => Some(ConfigNode::read(path, warnings)?),
@@ -121,22 +152,30 @@ fn read_chain(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<Processor
     };
     let mut chain = ProcessorChain::read("built-in", rules.as_ref(), &modules)?;
     chain.append_remaining_modules(&modules)?;
-    Ok(chain)
+    Ok((chain, modules))
 }
 
-/// Loads each `--module` with the `--module-settings` at the same position.
+/// Loads `--tables`, and each `--module` with the `--module-settings` at the same position.
 fn load_modules(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<ModuleRegistry> {
     ensure!(args.module_settings.len() <= args.module.len(), "there are more --module-settings than --module");
-    let mut modules = ModuleRegistry::new(process_context(args.root.as_deref()));
+    let mut all_settings = Vec::new();
     for (index, path) in args.module.iter().enumerate() {
         let entry = match args.module_settings.get(index) {
             Some(file) => ConfigNode::read(file, warnings)?,
             None => ConfigNode::parse(path, "{}", warnings)?,
         };
         let mut reader = entry.object_reader()?;
-        let settings = GuestSettings::read(&module_name(&args.module, index), &mut reader)?;
+        all_settings.push(GuestSettings::read(&module_name(&args.module, index), &mut reader)?);
         reader.finish();
+    }
 
+    let tables = match &args.tables {
+        Some(file) => ConfigNode::read(file, warnings)?,
+        None => ConfigNode::parse("tables", "{}", warnings)?,
+    };
+    let mut modules = ModuleRegistry::new(process_context(args.root.as_deref()));
+    modules.load_tables(&tables, &all_settings.iter().map(|settings| &settings.grants).collect::<Vec<_>>())?;
+    for (path, settings) in args.module.iter().zip(all_settings) {
         let module = modules.load(path).map_err(|message| anyhow!(message))?;
         modules.add(module, settings);
     }

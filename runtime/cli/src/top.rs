@@ -1,4 +1,4 @@
-//! Implements `runtime top`, which shows a running agent's rates, drops, guests and spools.
+//! Implements `runtime top`, which shows a running agent's rates, drops, guests, spools and alerts.
 //!
 //! The table has a row for each *part* of the agent: a collector, a receiver, the router, a sink or a guest (a
 //! running WebAssembly module). A *spool* is a sink's queue on disk.
@@ -8,7 +8,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
-use ccrt_api::{AdminClient, AgentStatus, PartKind, PartStatus};
+use ccrt_api::{AdminClient, AgentStatus, FiringAlert, OWN_COUNTER_PREFIX, PartKind, PartStatus};
 use ccrt_config::ByteSize;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{StyledContent, Stylize};
@@ -44,7 +44,7 @@ pub(crate) fn top(args: &TopArgs) -> Result<CommandOutcome> {
     let first_status = client.status()?;
     if args.once || !std::io::stdout().is_terminal() {
         std::thread::sleep(POLL_PERIOD);
-        print(&format_table(&first_status, &client.status()?))?;
+        print(&format_page(&first_status, &client.status()?, &firing_alerts(&client)))?;
     } else {
         show_until_quit(&FullScreenTerminal::enter()?, &client, first_status)?;
     }
@@ -56,9 +56,10 @@ fn show_until_quit(screen: &FullScreenTerminal, client: &AdminClient, first_stat
     // The history is never empty.
     let mut history = VecDeque::from([first_status]);
     let mut poll_error: Option<String> = None;
+    let mut alerts = firing_alerts(client);
     let mut scrolled_rows = 0_usize;
     loop {
-        let table = format_table(&history[0], &history[history.len() - 1]);
+        let table = format_page(&history[0], &history[history.len() - 1], &alerts);
         screen.draw(&screen_lines(&table, poll_error.as_deref(), scrolled_rows))?;
 
         let has_event = event::poll(POLL_PERIOD)?;
@@ -66,6 +67,7 @@ fn show_until_quit(screen: &FullScreenTerminal, client: &AdminClient, first_stat
             match client.status() {
                 Ok(status) => {
                     history.push_back(status);
+                    alerts = firing_alerts(client);
                     poll_error = None;
                 }
                 Err(error) => poll_error = Some(error.to_string()),
@@ -96,10 +98,52 @@ fn screen_lines<'a>(table: &'a str, poll_error: Option<&'a str>, scrolled_rows: 
     let headings = rows.next().unwrap_or_default().reverse();
 
     let mut lines = vec![title, headings];
-    for row in rows.skip(scrolled_rows) {
-        lines.push(if row.ends_with("  ok") { row.stylize() } else { row.red() });
+    let part_count = rows.clone().take_while(|row| !row.is_empty()).count();
+    for (index, row) in rows.enumerate().skip(scrolled_rows) {
+        lines.push(if index >= part_count || row.ends_with("  ok") { row.stylize() } else { row.red() });
     }
     lines
+}
+
+/// Returns the alerts that are firing. An agent of an earlier release has no such route, and no alerts.
+fn firing_alerts(client: &AdminClient) -> Vec<FiringAlert> {
+    client.alerts().unwrap_or_default()
+}
+
+/// Formats the table of parts, and below it the guests' own counters and the firing alerts if there are any.
+fn format_page(earlier: &AgentStatus, latest: &AgentStatus, alerts: &[FiringAlert]) -> String {
+    let mut counters = vec![["GUEST", "COUNTER", "COUNT"].map(String::from)];
+    for part in &latest.parts {
+        for (key, count) in &part.counts {
+            let is_untimely = ["late", "early"].contains(&key.as_str()) && *count > 0;
+            if let Some(counter) = key.strip_prefix(OWN_COUNTER_PREFIX).or(is_untimely.then_some(key)) {
+                counters.push([part.name.clone(), counter.to_owned(), count.to_string()]);
+            }
+        }
+    }
+    let mut firing = vec![["FIRING", "FOR", "VALUE", "LABELS"].map(String::from)];
+    firing.extend(alerts.iter().map(|alert| format_alert(alert, latest.time)));
+
+    let mut page = format_table(earlier, latest);
+    if counters.len() > 1 {
+        page += &format!("\n{}", align_columns(&counters));
+    }
+    if firing.len() > 1 {
+        page += &format!("\n{}", align_columns(&firing));
+    }
+    page
+}
+
+/// Returns the cells of one alert. `now` is in nanoseconds since 1970.
+fn format_alert(alert: &FiringAlert, now: i64) -> [String; 4] {
+    let seconds = (now.saturating_sub(alert.since) / 1_000_000_000).max(0);
+    let labels: Vec<_> = alert.labels.iter().map(|(key, value)| format!("{key}={value}")).collect();
+    [
+        alert.name.clone(),
+        format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60),
+        alert.value.map_or_else(|| "-".into(), |value| value.to_string()),
+        labels.join(" "),
+    ]
 }
 
 /// Formats the parts of `latest` as a table, with their rates since `earlier`.
@@ -150,12 +194,13 @@ fn format_counter(part: &PartStatus, counter: &str, format: impl FnOnce(u64) -> 
     }
 }
 
-/// Returns the number of messages that a part has handled since its start.
+/// Returns the number of messages that a part has handled since its start, or the number of a table's changes.
 fn message_count(part: &PartStatus) -> u64 {
     match part.kind {
         PartKind::Collector => part.count("messages"),
         PartKind::Router => part.count("collected") + part.count("received") + part.count("aggregated"),
         PartKind::Sink => part.count("delivered"),
+        PartKind::Table => part.count("changes"),
         PartKind::Receiver | PartKind::Guest => part.count("received"),
     }
 }

@@ -11,7 +11,7 @@ use anyhow::Result;
 use crate::paths::repository_root;
 use crate::source_digest::SourceDigest;
 
-const BUILTIN_GUESTS: [&str; 3] = ["rules", "aggregates", "solanum"];
+const BUILTIN_GUESTS: [&str; 5] = ["rules", "aggregates", "alerts", "downsample", "solanum"];
 const EXAMPLE_GUESTS: [&str; 4] = ["rate", "moving-average", "imbalance", "pressure"];
 const COMPONENTS_FOLDER: &str = "guests/builtin/components";
 

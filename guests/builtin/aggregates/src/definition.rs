@@ -50,15 +50,11 @@ pub(crate) struct AggregateDefinition {
 impl AggregateDefinition {
     pub(crate) fn read(entry: &JsonSetting<'_>) -> Result<Self, Problem> {
         let mut keys = entry.keys()?;
-        let mut environment = ExprEnvironment::new(node::hwthreads);
-        environment.allows_free_names = true;
-
-        let source = keys.required("if")?;
-        let condition =
-            environment.compile_condition(source.text()?).map_err(|error| error.into_problem(source.problem("")))?;
-        ccrt_expr::warn_about_free_names(&condition, &source);
+        let condition = ccrt_expr::read_series_condition(&keys.required("if")?)?;
 
         // The function sees a group's samples instead of one message.
+        let mut environment = ExprEnvironment::new(node::hwthreads);
+        environment.allows_free_names = true;
         environment.has_message = false;
         environment.define("hostname", node::hostname().into());
         let source = keys.required("function")?;
@@ -75,8 +71,10 @@ impl AggregateDefinition {
             condition,
             function,
         };
-        // The host acts on this key.
-        keys.ignore("include_received");
+        // The host acts on these keys.
+        for key in ["include_received", "window", "grace"] {
+            keys.ignore(key);
+        }
         keys.warn_about_unknown();
         Ok(definition)
     }

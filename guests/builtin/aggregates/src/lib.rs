@@ -11,18 +11,16 @@ mod definition;
 mod finest_level;
 mod group;
 mod grouping;
-mod scope;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ccrt_expr::{Expr, ExprValue, SampleScope};
+use ccrt_expr::{Expr, ExprValue, SampleScope, SeriesScope};
 use ccrt_guest::{Aggregator, Config, Guest, Interval, Label, Problem, Results, Sample, Series, log};
 
 use crate::definition::AggregateDefinition;
 use crate::group::{AggregateGroup, GroupMember};
-use crate::scope::SeriesScope;
 
 /// The aggregator that computes all entries of `interval_aggregates`.
 pub struct AggregatesGuest {

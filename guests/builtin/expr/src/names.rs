@@ -3,9 +3,10 @@
 //! A bare or free name is one that a condition writes without `tag.` or `meta.`. cc-lib is ClusterCockpit's Go
 //! library, whose conditions must keep their meaning here.
 
+use ccrt_guest::{Problem, node};
 use ccrt_settings::JsonSetting;
 
-use crate::{Expr, ExprInput};
+use crate::{Expr, ExprEnvironment, ExprInput};
 
 /// Tags and meta that the collectors set, which a bare name is likely to mean.
 const USUAL_LABELS: [&str; 8] = ["source", "group", "unit", "oldname", "hostname", "cluster", "device", "filesystem"];
@@ -23,6 +24,16 @@ pub fn label_alias(key: &str) -> Option<&'static str> {
         "stypeid" => Some("stype-id"),
         _ => None,
     }
+}
+
+/// Reads a condition for a [`SeriesScope`](crate::SeriesScope), in which a bare name is a meta entry or a tag.
+pub fn read_series_condition(setting: &JsonSetting<'_>) -> Result<Expr, Problem> {
+    let mut environment = ExprEnvironment::new(node::hwthreads);
+    environment.allows_free_names = true;
+    let condition =
+        environment.compile_condition(setting.text()?).map_err(|error| error.into_problem(setting.problem("")))?;
+    warn_about_free_names(&condition, setting);
+    Ok(condition)
 }
 
 /// Warns about each unusual bare name in `condition`, which was read from `setting`. A bare name

@@ -9,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ccrt_expr::{MessageSection, PrefixedUnit, UnitPrefix};
 
 use crate::draft::MessageDraft;
+use crate::lookup::TableLookup;
 
 /// The effect of a rule on a message.
 #[derive(Clone)]
@@ -37,6 +38,8 @@ pub(crate) enum RuleAction {
     ChangePrefix(UnitPrefix),
     /// Gives a metric's unit its normalized spelling.
     NormalizeUnit,
+    /// Sets tags from a row of a table.
+    LookUp(TableLookup),
 }
 
 /// The tag, meta entry or field that an action sets, deletes or moves, named by its section of the message and its key.
@@ -65,6 +68,10 @@ impl RuleAction {
         }
     }
 
+    pub(crate) fn reads_table(&self) -> bool {
+        matches!(self, Self::LookUp(_))
+    }
+
     /// Returns false if the action plainly wouldn't change `draft`, so that its condition needn't
     /// be evaluated for each sample.
     pub(crate) fn may_affect(&self, draft: &MessageDraft<'_>) -> bool {
@@ -91,6 +98,7 @@ impl RuleAction {
                 draft.remove(entry.section, &entry.key)
             }
             Self::Move { from, to } if draft.may_remove(from.section, &from.key) => return move_entry(draft, from, to),
+            Self::LookUp(lookup) => lookup.apply(draft),
             Self::ChangePrefix(prefix) => change_prefix(draft, *prefix),
             Self::NormalizeUnit if let Some((section, unit)) = draft.unit() => set_unit(draft, section, unit),
             _ => {}

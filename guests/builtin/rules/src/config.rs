@@ -53,8 +53,9 @@ fn read_object(
         }
         staged_rules.extend(stage_rules.into_iter().map(|rule| StagedRule { stage, rule }));
     }
-    // The host runs the modules and removes their key. It is named here for the hint on a misspelling.
+    // The host passes these keys to other guests.
     keys.ignore("modules");
+    keys.ignore("downsample");
     keys.warn_about_unknown();
 
     // The rules are cloned, because the order may name a stage more than once.

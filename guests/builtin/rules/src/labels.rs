@@ -131,6 +131,12 @@ impl LabelUsage {
                 self.add_read(from.section, &from.key);
             }
             RuleAction::ChangePrefix(_) | RuleAction::NormalizeUnit => self.add_read_of_tag_or_meta("unit"),
+            RuleAction::LookUp(lookup) => {
+                self.edit_bytes += lookup.written_tag_keys().map(|key| BYTES_PER_EDIT + key.len()).sum::<usize>();
+                for key in lookup.read_tag_keys() {
+                    self.add_read(MessageSection::Tags, key);
+                }
+            }
             RuleAction::Drop
             | RuleAction::DropNames(_)
             | RuleAction::DropKinds(_)

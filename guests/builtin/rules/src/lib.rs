@@ -17,6 +17,7 @@ mod config;
 mod draft;
 mod labels;
 mod legacy;
+mod lookup;
 mod planner;
 mod rule;
 mod series_tree;

@@ -179,10 +179,12 @@ impl<'a> DecisionTreeBuilder<'a> {
     }
 
     /// Builds the leaf that postpones the rules from `rule_index` on. A series can't switch to
-    /// whole messages later, so none of those rules may add a field.
+    /// whole messages later, so none of those rules may add a field. None may read a table either, because the host
+    /// notes only what is read during planning.
     fn build_unexplored_leaf(&mut self, draft: &MessageDraft<'a>, rule_index: usize) -> Option<DecisionNode> {
-        let may_add_field = self.rules[rule_index..].iter().any(|rule| rule.action.adds_field());
-        if may_add_field || !draft.has_fields_of(self.series) {
+        let later_rules = &self.rules[rule_index..];
+        let cannot_wait = later_rules.iter().any(|rule| rule.action.adds_field() || rule.action.reads_table());
+        if cannot_wait || !draft.has_fields_of(self.series) {
             return None;
         }
         Some(self.add_leaf(TreeLeaf::Unexplored { path: self.path.clone() }))

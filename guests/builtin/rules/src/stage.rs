@@ -11,6 +11,7 @@ use ccrt_settings::JsonSetting;
 
 use crate::action::{RuleAction, SectionKey};
 use crate::draft::is_kind_field;
+use crate::lookup::TableLookup;
 use crate::rule::{MessageRule, RuleCondition};
 
 /// A kind of rule, such as dropping or renaming, which decides how a rule is read and when it runs. Each stage has one
@@ -19,6 +20,8 @@ use crate::rule::{MessageRule, RuleCondition};
 pub(crate) enum RuleStage {
     DropByName,
     DropByType,
+    Lookup,
+    JobTags,
     DropIf,
     Add(MessageSection),
     Delete(MessageSection),
@@ -36,9 +39,11 @@ pub(crate) struct StagedRule {
 }
 
 /// The stages in their default order, each with its key and with its name in cc-lib's `stage_order`.
-pub(crate) const STAGES: [(RuleStage, &str, &str); 19] = [
+pub(crate) const STAGES: [(RuleStage, &str, &str); 21] = [
     (RuleStage::DropByName, "drop_messages", "drop_by_name"),
     (RuleStage::DropByType, "drop_by_message_type", "drop_by_type"),
+    (RuleStage::Lookup, "lookup", "lookup"),
+    (RuleStage::JobTags, "job_tags", "job_tags"),
     (RuleStage::DropIf, "drop_messages_if", "drop_if"),
     (RuleStage::Add(Tags), "add_tags_if", "add_tag"),
     (RuleStage::Delete(Tags), "delete_tags_if", "delete_tag"),
@@ -71,6 +76,11 @@ impl RuleStage {
                 Ok(vec![MessageRule::unconditional(RuleAction::DropNames(names))])
             }
             Self::DropByType => Ok(vec![MessageRule::unconditional(RuleAction::DropKinds(read_kinds(setting)?))]),
+            Self::Lookup => setting.one_or_many()?.iter().map(|item| read_lookup_rule(item, environment)).collect(),
+            Self::JobTags => {
+                let lookup = TableLookup::read_job_tags(setting)?;
+                Ok(lookup.into_iter().map(|lookup| MessageRule::unconditional(RuleAction::LookUp(lookup))).collect())
+            }
             Self::DropIf => {
                 let mut rules = Vec::new();
                 for item in setting.items()? {
@@ -122,6 +132,15 @@ impl RuleStage {
         keys.warn_about_unknown();
         Ok(MessageRule::conditional(condition, action))
     }
+}
+
+/// Reads a rule of the form `{"table": ..., "by": ..., "tags": ...}`, which may have the condition `if`.
+fn read_lookup_rule(item: &JsonSetting<'_>, environment: &ExprEnvironment) -> Result<MessageRule, Problem> {
+    let mut keys = item.keys()?;
+    let action = RuleAction::LookUp(TableLookup::read(&mut keys)?);
+    let condition = keys.optional("if", |setting| read_condition(setting, environment))?;
+    keys.warn_about_unknown();
+    Ok(MessageRule { condition, ..MessageRule::unconditional(action) })
 }
 
 /// Reads a list of kinds of message.

@@ -16,6 +16,7 @@
 //! # Ok::<(), ccrt_guest::Problem>(())
 //! ```
 
+mod duration;
 mod keys;
 mod setting;
 mod spelling;

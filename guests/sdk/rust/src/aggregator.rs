@@ -13,7 +13,7 @@ pub trait Aggregator: Guest {
     type State: 'static;
 
     /// Returns a state for each series whose samples the guest wants. The choice must depend only
-    /// on the series and the configuration.
+    /// on the series, the configuration and the [`tables`](crate::tables) that this call reads.
     fn select(&mut self, series: &Series) -> Option<Self::State>;
 
     /// Takes one sample of the interval that has just ended.

@@ -82,6 +82,19 @@ pub mod shared_plans {
     });
 }
 
+pub mod timer {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-timer; world only-timer { export ccrt:guest/timer@1.1.0; }",
+        world: "ccrt:sdk-timer/only-timer",
+        generate_all,
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_timer",
+        default_bindings_module: "ccrt_guest::bindings::timer",
+    });
+}
+
 pub mod aggregate {
     wit_bindgen::generate!({
         path: "wit",

@@ -58,6 +58,9 @@ macro_rules! __export_one {
         $crate::__export_one!(samples, export_samples, __CcrtViewsExport);
         $crate::__export_one!(messages, export_messages, __CcrtViewsExport);
     };
+    (Timer) => {
+        $crate::__export_one!(timer, export_timer);
+    };
     (Aggregator) => {
         $crate::__export_one!(aggregate, export_aggregate);
     };

@@ -3,7 +3,7 @@
 //!
 //! A guest is a type that implements [`Guest`] and names its other traits in [`export!`]: some of
 //! [`Plan`], [`Numbers`] and [`Views`] for a processor, or else [`Aggregator`] or [`Collector`].
-//! [`SharedPlan`] can take the place of `Plan`, and [`Messages`] that of `Views`.
+//! [`SharedPlan`] can take the place of `Plan`, and [`Messages`] that of `Views`. A processor may add [`Timer`].
 //! This crate deals with batches, series ids and their lifetimes, so that a guest sees one
 //! [`Series`], [`Sample`] or message at a time.
 //!
@@ -41,6 +41,8 @@ mod number;
 mod processor;
 mod results;
 mod shared_plan;
+pub mod tables;
+mod timer;
 mod view;
 
 pub use aggregator::Aggregator;
@@ -60,6 +62,7 @@ pub use number::{Number, Sample, Scale};
 pub use processor::{Candidate, Decision, Messages, Numbers, Output, Plan, Target};
 pub use results::{Declared, Results};
 pub use shared_plan::{SeriesGroup, SharedPlan};
+pub use timer::Timer;
 pub use view::{View, ViewOutput, Views};
 #[doc(hidden)]
 pub use view::{ViewsExport, WithNumbers, WithoutNumbers};

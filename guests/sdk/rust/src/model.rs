@@ -71,6 +71,19 @@ impl Message {
         Self { name: name.into(), tags: Vec::new(), meta: Vec::new(), fields, time }
     }
 
+    /// Creates an event, whose field `event` has `text`. `time` is in nanoseconds since 1970.
+    pub fn event(name: impl Into<String>, text: impl Into<String>, time: i64) -> Self {
+        let fields = vec![Field { key: "event".into(), value: Value::Text(text.into()) }];
+        Self { name: name.into(), tags: Vec::new(), meta: Vec::new(), fields, time }
+    }
+
+    /// Addresses the message to the sinks with these names, so that no other sink gets it.
+    #[must_use]
+    pub fn addressed_to(self, sinks: &[impl AsRef<str>]) -> Self {
+        let names: Vec<&str> = sinks.iter().map(AsRef::as_ref).collect();
+        self.with_meta("ccrt.notify", names.join(","))
+    }
+
     /// Returns the value of a field.
     pub fn field(&self, key: &str) -> Option<&Value> {
         self.fields.iter().rfind(|field| field.key == key).map(|field| &field.value)

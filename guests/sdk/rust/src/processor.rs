@@ -21,7 +21,7 @@ pub trait Plan: Guest {
     type State: 'static;
 
     /// Decides what becomes of the messages of a series. The answer must depend only on the
-    /// series and the configuration.
+    /// series, the configuration and the [`tables`](crate::tables) that this call reads.
     fn plan(&mut self, series: &Candidate) -> Decision<Self::State>;
 }
 

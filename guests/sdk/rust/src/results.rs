@@ -5,8 +5,8 @@
 use crate::bindings::ccrt::guest::{registry, types};
 use crate::{Message, Number, Series, Target};
 
-/// The buffer to which an aggregator adds its messages and samples for one interval, or a collector for one round. The
-/// host receives them when the call returns.
+/// The buffer to which an aggregator adds its messages and samples for one interval, a collector for one round, or a
+/// processor for one call of its [`Timer`](crate::Timer). The host receives them when the call returns.
 #[derive(Debug)]
 pub struct Results {
     /// The messages and samples that have been added.
@@ -46,7 +46,7 @@ impl Results {
         }
     }
 
-    /// Returns the time of this round, or the start of this interval, in nanoseconds since 1970.
+    /// Returns the time of this round or tick, or the start of this interval, in nanoseconds since 1970.
     pub fn time(&self) -> i64 {
         self.time
     }
@@ -60,6 +60,19 @@ impl Results {
     #[inline]
     pub fn sample(&mut self, series: &Declared, value: impl Into<Number>) {
         self.all.rows.push(series.0, self.time, value.into());
+    }
+
+    /// Adds a sample with another time, in nanoseconds since 1970.
+    #[inline]
+    pub fn sample_at(&mut self, series: &Declared, value: impl Into<Number>, time: i64) {
+        self.all.rows.push(series.0, time, value.into());
+    }
+
+    /// Adds a sample of a processor's own target, with this time. A target is valid only while the SDK keeps the state
+    /// of the series that it was derived from, since its id then goes to another series.
+    #[inline]
+    pub fn push_to(&mut self, target: Target, value: impl Into<Number>, time: i64) {
+        self.all.rows.push(target, time, value.into());
     }
 
     /// Says that a collector's rates are missing because there is no earlier round.

@@ -68,6 +68,11 @@ impl AdminClient {
         self.call(self.request(Method::GET, "status").timeout(READ_TIMEOUT))
     }
 
+    /// Returns the alerts that are firing, the oldest first.
+    pub fn alerts(&self) -> Result<Vec<crate::FiringAlert>, AdminClientError> {
+        self.call(self.request(Method::GET, "alerts").timeout(READ_TIMEOUT))
+    }
+
     /// Returns the versions and the shadow of each module.
     pub fn modules(&self) -> Result<Vec<ModuleStatus>, AdminClientError> {
         self.call(self.request(Method::GET, "modules").timeout(READ_TIMEOUT))

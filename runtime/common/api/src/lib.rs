@@ -7,6 +7,7 @@
 //! These types are sent and stored as JSON, so their fields' names are released formats.
 
 mod admin_client;
+mod alerts;
 pub mod fleet;
 mod module_status;
 mod release;
@@ -14,7 +15,8 @@ mod status;
 mod tap;
 
 pub use admin_client::{AdminClient, AdminClientError};
+pub use alerts::FiringAlert;
 pub use module_status::{ModuleStatus, RejectedRelease, ReleaseRecord, ShadowDifference, ShadowReport};
 pub use release::{MAX_MODULE_BYTES, Release, UploadMetadata, check_name, digest_of};
-pub use status::{AgentStatus, PartKind, PartStatus};
+pub use status::{AgentStatus, OWN_COUNTER_PREFIX, PartKind, PartStatus};
 pub use tap::TapRequest;

@@ -1,6 +1,6 @@
 //! The health and the counters of an agent's parts. The collector `self`, `runtime top` and `/metrics` show these.
 //!
-//! A *part* is a collector, a receiver, the router, a sink or a *guest* (a running WebAssembly module).
+//! A *part* is a collector, a receiver, the router, a sink, a table or a *guest* (a running WebAssembly module).
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,15 +8,18 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// The names of the counts that can fall. All others only grow.
-const GAUGES: [&str; 8] =
-    ["backlog", "memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
+const GAUGES: [&str; 9] =
+    ["backlog", "memory_bytes", "queue_bytes", "queued", "rows", "series", "spool_bytes", "spooled", "version"];
+
+/// The start of the name of each count that a guest keeps itself.
+pub const OWN_COUNTER_PREFIX: &str = "counter_";
 
 /// A snapshot of the health and the counters of all parts of an agent.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AgentStatus {
     /// The time of the snapshot, in nanoseconds since 1970.
     pub time: i64,
-    /// The status of each collector, receiver, guest and sink, and of the router.
+    /// The status of each collector, receiver, guest, sink and table, and of the router.
     pub parts: Vec<PartStatus>,
 }
 
@@ -34,6 +37,8 @@ pub enum PartKind {
     Guest,
     /// An entry of the configuration section `sinks`.
     Sink,
+    /// A table that rules and guests read.
+    Table,
 }
 
 impl fmt::Display for PartKind {
@@ -69,8 +74,9 @@ impl PartStatus {
 
     /// Adds the counts of the same part's replica on a worker thread, and its failure unless this part has one.
     pub fn add(&mut self, replica: &Self) {
-        for (key, count) in &mut self.counts {
-            *count += replica.count(key);
+        for (key, count) in &replica.counts {
+            let sum = self.counts.entry(key.clone()).or_default();
+            *sum = sum.saturating_add(*count);
         }
         if self.failure.is_none() {
             self.failure = replica.failure.clone();

@@ -59,6 +59,8 @@ pub struct AgentConfig {
     pub main: MainConfig,
     /// The WebAssembly modules, by name.
     pub modules: ConfigNode,
+    /// The tables that come from files, by name.
+    pub tables: ConfigNode,
     /// The collectors by name, including Solanum's `sources`.
     pub collectors: ConfigNode,
     /// The receivers, by name.
@@ -84,6 +86,8 @@ pub struct AgentConfig {
 pub struct AgentSectionSchemas {
     /// The schema of the section `modules`.
     pub modules: Schema,
+    /// The schema of the section `tables`.
+    pub tables: Schema,
     /// The schema of the section `collectors`.
     pub collectors: Schema,
     /// The schema of the section `receivers`.
@@ -122,6 +126,10 @@ struct AgentFile {
     modules: Option<ConfigNode>,
     /// The file that holds `modules`.
     modules_file: Option<ConfigNode>,
+    /// The tables that rules and modules may read by name, or the name of a file with them.
+    tables: Option<ConfigNode>,
+    /// The file that holds `tables`.
+    tables_file: Option<ConfigNode>,
     /// The collectors by name, or the name of a file with them.
     collectors: Option<ConfigNode>,
     /// The file that holds `collectors`.
@@ -229,6 +237,7 @@ impl AgentConfig {
             fleet: file.fleet,
             trusted_keys: file.trusted_keys,
             modules: section("modules", file.modules, file.modules_file)?,
+            tables: section("tables", file.tables, file.tables_file)?,
             collectors: add_solanum_items(
                 &section("collectors", file.collectors, file.collectors_file)?,
                 file.sources,
@@ -248,6 +257,7 @@ impl AgentConfig {
         let typed_sections = schema::object_with([
             section("main", main),
             section("modules", sections.modules),
+            section("tables", sections.tables),
             section("collectors", sections.collectors),
             section("receivers", sections.receivers),
             section("router", sections.router),

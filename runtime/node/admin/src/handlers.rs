@@ -73,6 +73,11 @@ pub(crate) async fn status(State(state): State<Arc<AdminState>>) -> Result<Respo
     Ok(json_response(StatusCode::OK, &state.agent_status().await?))
 }
 
+/// Returns the alerts that are firing.
+pub(crate) async fn list_alerts(State(state): State<Arc<AdminState>>) -> Result<Response, HttpError> {
+    Ok(json_response(StatusCode::OK, &state.call_agent(AgentHandle::firing_alerts).await?))
+}
+
 /// Returns the status of each module.
 pub(crate) async fn list_modules(State(state): State<Arc<AdminState>>) -> Result<Response, HttpError> {
     Ok(json_response(StatusCode::OK, &state.call_agent(AgentHandle::module_statuses).await?))

@@ -21,6 +21,7 @@ pub(crate) fn admin_router(state: Arc<AdminState>) -> Router {
         ("/health", CheckHealth, get(handlers::health)),
         ("/metrics", ReadMetrics, get(handlers::metrics)),
         ("/v1/status", ReadStatus, get(handlers::status)),
+        ("/v1/alerts", ReadStatus, get(handlers::list_alerts)),
         ("/v1/modules", ReadStatus, get(handlers::list_modules)),
         ("/v1/tap", TapMessages, post(handlers::tap)),
         ("/v1/modules/{name}", ChangeModules, put(handlers::upload).delete(handlers::remove_uploads)),

@@ -98,7 +98,8 @@ impl Agent {
     /// Opens what isn't open yet, and routes messages on the caller's thread until the run ends.
     pub fn run(mut self, mode: RunMode) -> Result<DeliverySummary, ConfigError> {
         self.topology.peers.open(mode)?;
-        let summary = EventLoop::start(self.topology, mode, self.handle.router().clone(), self.events)?.run();
+        let context = self.handle.context();
+        let summary = EventLoop::start(self.topology, mode, context, self.handle.router().clone(), self.events)?.run();
         self.handle.modules().read().save_states();
         Ok(summary)
     }

@@ -14,6 +14,7 @@ use ccrt_system::lock;
 
 use crate::collector::ScheduledCollector;
 use crate::event::{RouterEvent, RouterSender};
+use crate::job_table::JobTableWatcher;
 use crate::measurement_gate::MeasurementGate;
 use crate::schedule::{ClockReading, IntervalGrid};
 
@@ -64,6 +65,7 @@ impl CollectorThread {
         schedule: CollectorSchedule,
         router: RouterSender,
         gate: Arc<MeasurementGate>,
+        jobs: JobTableWatcher,
     ) -> Result<Self, ConfigError> {
         let (grid_sender, grid_receiver) = mpsc::channel();
         let thread = Self {
@@ -78,6 +80,7 @@ impl CollectorThread {
             router: router.clone(),
             grid_changes: grid_receiver,
             gate,
+            jobs,
             counters: thread.counters.clone(),
         };
         let run = move || {
@@ -137,6 +140,7 @@ struct CollectorRunner {
     router: RouterSender,
     grid_changes: Receiver<IntervalGrid>,
     gate: Arc<MeasurementGate>,
+    jobs: JobTableWatcher,
     counters: Arc<Mutex<CollectorCounters>>,
 }
 
@@ -217,6 +221,7 @@ impl CollectorRunner {
     fn send(&self, round: CollectorRound, next_round: Option<Instant>) {
         self.collector.latest_rounds.publish(&self.collector.name, &round.messages, next_round);
         lock(&self.counters).messages += round.messages.len() as u64;
+        self.jobs.refresh();
         self.router.send(RouterEvent::Round(round));
     }
 

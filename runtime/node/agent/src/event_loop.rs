@@ -7,15 +7,19 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use ccrt_api::AgentStatus;
+use ccrt_api::{AgentStatus, PartKind, PartStatus};
+use ccrt_capabilities::{SharedTable, TableStatus};
 use ccrt_config::ConfigError;
+use ccrt_pipeline::ProcessContext;
+use ccrt_system::Host;
 
 use crate::aggregates::MessageOrigin;
 use crate::collector_thread::{CollectorSchedule, CollectorThread};
 use crate::event::{RouterEvent, RouterSender};
 use crate::interval_tracker::IntervalTracker;
+use crate::job_table::JobTableWatcher;
 use crate::measurement_gate::MeasurementGate;
-use crate::router::SharedRouter;
+use crate::router::{SharedRouter, StopPhase};
 use crate::run::{DeliverySummary, RunMode};
 use crate::schedule::{ClockReading, IntervalGrid};
 use crate::topology::{PlannedCollector, Topology};
@@ -29,6 +33,9 @@ const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
 /// The time from the beginning of a shutdown within which modules must finish the messages that wait for them.
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The least time for each phase of a shutdown, so that a blocked module doesn't cost the later ones their flush.
+const MIN_PHASE_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// The time that shutdown gives the sinks to deliver what they hold.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -41,6 +48,10 @@ pub(crate) struct EventLoop {
     intervals: IntervalTracker,
     collectors: Vec<CollectorThread>,
     measurement_gate: Arc<MeasurementGate>,
+    host: Arc<Host>,
+    /// The tables whose health is shown.
+    tables: Vec<SharedTable>,
+    jobs: JobTableWatcher,
     /// The number of collector threads that haven't ended, including those that have been told to stop.
     live_collector_threads: usize,
     is_stopping: bool,
@@ -51,22 +62,30 @@ impl EventLoop {
     pub(crate) fn start(
         topology: Topology,
         mode: RunMode,
+        context: &ProcessContext,
         sender: RouterSender,
         events: Receiver<RouterEvent>,
     ) -> Result<Self, ConfigError> {
         let main = &topology.main;
+        // A single round leaves a running agent's unfinished work alone.
+        let state_folder = context.state_folder("state").filter(|_| mode == RunMode::Forever);
         let mut event_loop = Self {
-            router: SharedRouter::new(main, sender.clone()),
+            router: SharedRouter::new(main, state_folder, sender.clone()),
             sender,
             events,
             mode,
             intervals: IntervalTracker::new(mode, main.interval, main.is_aligned, ClockReading::now()),
             collectors: Vec::new(),
             measurement_gate: Arc::default(),
+            host: context.host.clone(),
+            tables: Vec::new(),
+            jobs: JobTableWatcher::default(),
             live_collector_threads: 0,
             is_stopping: false,
         };
         event_loop.apply(topology)?;
+        event_loop.router.lock().interval_time = event_loop.intervals.start_time();
+        event_loop.router.lock().restore_backlogs();
         Ok(event_loop)
     }
 
@@ -81,16 +100,21 @@ impl EventLoop {
 
         // A run that ends by itself, as `--once` does, gives its modules all the time that their limits allow.
         let has_ended_by_itself = !self.is_stopping && !self.router.lock().are_all_sinks_closed();
-        let backlog_deadline = (!has_ended_by_itself).then(|| Instant::now() + BACKLOG_TIMEOUT);
+        let mut backlog_deadline = (!has_ended_by_itself).then(|| Instant::now() + BACKLOG_TIMEOUT);
         let rounds_per_interval = self.rounds_per_interval();
         self.finish_work_in_progress();
         // A round whose command was killed is incomplete, and so is its interval.
-        if !ccrt_system::commands_are_cancelled()
-            && let Some(interval) = self.intervals.last_interval(rounds_per_interval)
-        {
-            self.router.lock().end_interval(interval);
+        let is_complete = !ccrt_system::commands_are_cancelled();
+        for phase in StopPhase::ALL {
+            if phase == StopPhase::Aggregators
+                && is_complete
+                && let Some(interval) = self.intervals.last_interval(rounds_per_interval)
+            {
+                self.router.lock().end_interval(interval);
+            }
+            self.router.lock().begin_stop_phase(phase, is_complete && self.mode == RunMode::Once);
+            self.finish_phase(phase, &mut backlog_deadline);
         }
-        self.finish_backlogs(backlog_deadline);
         drop(self.events);
         // A receiver's poll may have left a command running, and a sink may need new ones to drain.
         ccrt_system::end_commands();
@@ -134,17 +158,19 @@ impl EventLoop {
         }
     }
 
-    /// Handles events until the modules have no more results to give, or until `deadline`. Without a deadline, a
-    /// request to stop sets one. No further interval ends.
-    fn finish_backlogs(&mut self, mut deadline: Option<Instant>) {
+    /// Handles events until the stages of `phase` have no more results to give, or until `deadline`. Without a deadline,
+    /// a request to stop sets one. No further interval ends.
+    fn finish_phase(&mut self, phase: StopPhase, deadline: &mut Option<Instant>) {
+        let earliest_end = Instant::now() + MIN_PHASE_TIMEOUT;
         loop {
             self.router.lock().take_results(Instant::now());
             self.router.lock().flush();
-            if !self.router.lock().awaits_results() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            let end = deadline.map_or(Instant::now() + BACKLOG_TIMEOUT, |deadline| deadline.max(earliest_end));
+            if self.router.lock().has_finished(phase) || Instant::now() >= end {
                 return;
             }
-            match self.next_event(deadline.unwrap_or_else(|| Instant::now() + BACKLOG_TIMEOUT)) {
-                Some(RouterEvent::Stop) => deadline = deadline.or(Some(Instant::now() + BACKLOG_TIMEOUT)),
+            match self.next_event(end) {
+                Some(RouterEvent::Stop) => *deadline = deadline.or(Some(Instant::now() + BACKLOG_TIMEOUT)),
                 Some(event) => self.handle(event),
                 None => {}
             }
@@ -161,6 +187,8 @@ impl EventLoop {
             _ => now.instant,
         };
         if let Some(ended) = self.intervals.advance(moment, now) {
+            self.jobs.empty_if_stuck();
+            self.router.lock().interval_time = self.intervals.start_time();
             self.router.lock().end_interval(ended.interval);
             self.router.lock().take_results(now.instant);
             if let Some(grid) = ended.new_grid {
@@ -228,7 +256,12 @@ impl EventLoop {
         if self.is_stopping {
             return Err(ConfigError::new("the agent is stopping"));
         }
-        let Topology { main, collectors, peers, router } = topology;
+        let Topology { main, collectors, peers, router, tables } = topology;
+        self.tables = tables.in_use();
+        if let Some(table) = tables.local_jobs() {
+            let polls = !peers.receivers.is_empty();
+            self.jobs.start(table.clone(), self.host.clone(), polls)?;
+        }
         self.router.lock().apply(router, peers, self.mode)?;
         if let Some(grid) = self.intervals.reconfigure(main.interval, main.is_aligned, ClockReading::now()) {
             self.move_collectors_to(grid);
@@ -261,8 +294,8 @@ impl EventLoop {
         drop(previous);
 
         for collector in new_collectors {
-            let thread =
-                CollectorThread::spawn(collector, schedule, self.sender.clone(), self.measurement_gate.clone())?;
+            let gate = self.measurement_gate.clone();
+            let thread = CollectorThread::spawn(collector, schedule, self.sender.clone(), gate, self.jobs.clone())?;
             self.collectors.push(thread);
             self.live_collector_threads += 1;
         }
@@ -280,6 +313,10 @@ impl EventLoop {
     fn status(&mut self) -> AgentStatus {
         let mut parts: Vec<_> = self.collectors.iter().flat_map(CollectorThread::status).collect();
         parts.extend(self.router.lock().status());
+        for table in &self.tables {
+            let TableStatus { rows, changes, failure } = table.status();
+            parts.push(PartStatus::new(PartKind::Table, table.name(), failure, [("rows", rows), ("changes", changes)]));
+        }
         AgentStatus { time: ccrt_system::now(), parts }
     }
 }

@@ -7,8 +7,9 @@ use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use ccrt_api::{AgentStatus, TapRequest};
+use ccrt_api::{AgentStatus, FiringAlert, TapRequest};
 use ccrt_config::{AgentConfig, ConfigError, ConfigNode};
+use ccrt_local_jobs::JOB_COLUMNS;
 use ccrt_pipeline::{ModuleHost, ModuleLoad, ProcessContext, SharedModules, TapError};
 use ccrt_sinks::SinkRegistry;
 use ccrt_system::lock;
@@ -52,6 +53,7 @@ impl AgentHandle {
             running: Mutex::default(),
             fixed_keys: fixed_keys(config),
         };
+        handle.modules.read().tables().set_local_job_columns(&JOB_COLUMNS);
         (handle, events)
     }
 
@@ -73,6 +75,11 @@ impl AgentHandle {
     /// `None` means that the agent has stopped.
     pub fn status(&self) -> Option<AgentStatus> {
         self.router.request(RouterEvent::Status)
+    }
+
+    /// Returns the alerts that are firing, the oldest first.
+    pub fn firing_alerts(&self) -> Vec<FiringAlert> {
+        crate::alerts::firing_alerts(self.modules.read().tables().firing_alerts())
     }
 
     /// Changes over to another configuration, between two batches.
@@ -125,7 +132,7 @@ impl AgentHandle {
 
     fn load_modules_of(&self, config: &AgentConfig) -> Result<ModuleLoad<'_>, ConfigError> {
         let trusted_keys = config.trusted_keys.iter().map(ConfigNode::parsed).collect::<Result<_, _>>()?;
-        self.load_modules(&config.modules, trusted_keys)
+        self.load_modules(&config.modules, &config.tables, trusted_keys)
     }
 }
 

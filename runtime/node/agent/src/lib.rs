@@ -11,7 +11,7 @@
 
 mod agent;
 mod aggregates;
-mod aggregates_config;
+mod alerts;
 mod collector;
 mod collector_thread;
 mod config_diff;
@@ -21,10 +21,12 @@ mod handle;
 mod hostname;
 mod interval_tracker;
 mod isolation;
+mod job_table;
 mod measurement_gate;
 mod router;
 mod router_config;
 mod run;
+mod saved_messages;
 mod schedule;
 mod schema;
 mod topology;
@@ -32,5 +34,6 @@ mod topology;
 pub use agent::{Agent, PreparedAgent};
 pub use collector::ScheduledCollector;
 pub use handle::AgentHandle;
+pub use job_table::JobTableWatcher;
 pub use run::{DeliverySummary, RunMode};
 pub use schema::config_schema;

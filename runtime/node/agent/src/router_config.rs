@@ -7,7 +7,8 @@ use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::aggregates_config::{PlannedAggregates, RawAggregateConfig};
+use crate::aggregates::{PlannedAggregates, RawAggregateConfig};
+use crate::alerts::{self, alerts_schema};
 use crate::config_diff::ConfigDiff;
 use crate::hostname::HostnameTagger;
 
@@ -34,6 +35,10 @@ pub(crate) struct RawRouterConfig {
     #[serde(rename = "$flatten_aggregates")]
     #[schemars(flatten)]
     aggregates: RawAggregateConfig,
+    /// Events for values that stay beyond a limit, and for series that fall silent.
+    #[serde(default)]
+    #[schemars(schema_with = "alerts_schema")]
+    alerts: Vec<ConfigNode>,
 }
 
 /// The rules that older configuration files have directly in `router`, as written there. They work like those in
@@ -90,9 +95,11 @@ pub(crate) struct RouterConfig {
 }
 
 impl RouterConfig {
-    /// Reads the section, and starts the guests that `diff` finds new or changed.
+    /// Reads the section, and starts the guests that `diff` finds new or changed. `sinks` is the section of that
+    /// name.
     pub(crate) fn read(
         section: &ConfigNode,
+        sinks: &ConfigNode,
         modules: &ModuleRegistry,
         diff: &mut ConfigDiff,
     ) -> Result<Self, ConfigError> {
@@ -109,14 +116,21 @@ impl RouterConfig {
         if let Some(rules) = &raw_config.process_messages {
             all_rules.push(("process_messages".into(), rules.clone()));
         }
+        alerts::check_sink_names(&raw_config.alerts, sinks)?;
+        let has_alerts = !raw_config.alerts.is_empty() || ProcessorChain::has_leftover_alerts("router", modules);
+        all_rules.extend(raw_config.alerts.iter().enumerate().map(|(index, alert)| (index.to_string(), alert.clone())));
         let fingerprint = modules.fingerprint(&section.with_entries(all_rules));
         let new_chain = diff.build_if_changed("rules of router".into(), fingerprint, || {
-            ProcessorChain::read_with_legacy_rules(
-                "router",
-                raw_config.process_messages.as_ref(),
-                legacy_rules,
-                modules,
-            )
+            let process_messages = raw_config.process_messages.as_ref();
+            let mut chain = ProcessorChain::read_with_legacy_rules("router", process_messages, legacy_rules, modules)?;
+            if has_alerts {
+                chain.add_alerts(
+                    "router",
+                    alerts::guest_config(section, raw_config.alerts, process_messages)?,
+                    modules,
+                )?;
+            }
+            Ok(chain)
         })?;
 
         let fingerprint = raw_config.aggregates.fingerprint(modules);

@@ -2,7 +2,7 @@
 
 use ccrt_api::fleet::FleetConfig;
 use ccrt_config::{AgentConfig, AgentSectionSchemas, schema};
-use ccrt_pipeline::{ModuleRegistry, process_messages_schema};
+use ccrt_pipeline::{ModuleRegistry, TableSet, process_messages_schema};
 use ccrt_sinks::SinkRegistry;
 use schemars::{Schema, SchemaGenerator};
 
@@ -18,6 +18,7 @@ pub fn config_schema(generator: &mut SchemaGenerator, sinks: &SinkRegistry, admi
     let sink = schema::all_of([sinks.schema(generator), peer_rules]);
     let sections = AgentSectionSchemas {
         modules: ModuleRegistry::schema(generator),
+        tables: TableSet::schema(generator),
         collectors: collectors_schema(generator),
         receivers: schema::map_of(receiver),
         router: schema::of::<RawRouterConfig>(generator),

@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use ccrt_config::{AgentConfig, ConfigError, ConfigNode, ConfigValue, MainConfig};
-use ccrt_pipeline::{ModuleRegistry, ProcessContext, ProcessorChain};
+use ccrt_pipeline::{ModuleRegistry, ProcessContext, ProcessorChain, TableSet};
 use ccrt_receivers::Receiver;
 use ccrt_sinks::{SinkConfig, SinkRegistry, SpoolDefaults};
 use serde::Deserialize;
@@ -25,6 +25,7 @@ pub(crate) struct Topology {
     pub(crate) collectors: Vec<PlannedCollector>,
     pub(crate) peers: PlannedPeers,
     pub(crate) router: RouterConfig,
+    pub(crate) tables: TableSet,
 }
 
 /// The collector that is to run for one entry of the configuration key `collectors`.
@@ -144,7 +145,7 @@ impl TopologyBuilder {
     pub(crate) fn start_guests(mut self, modules: &ModuleRegistry) -> Result<(Topology, ConfigDiff), ConfigError> {
         self.subscribe_guests_to_collectors(modules)?;
         self.start_guest_collectors(modules)?;
-        let router = RouterConfig::read(&self.config.router, modules, &mut self.diff)?;
+        let router = RouterConfig::read(&self.config.router, &self.config.sinks, modules, &mut self.diff)?;
         self.start_peer_chains(modules)?;
 
         let Self { config, diff, collectors, peers } = self;
@@ -155,7 +156,7 @@ impl TopologyBuilder {
         if collectors.is_empty() && peers.receivers.is_empty() {
             config.collectors.warn(config.collectors.error("there is no collector or receiver"));
         }
-        Ok((Topology { main: config.main, collectors, peers, router }, diff))
+        Ok((Topology { main: config.main, collectors, peers, router, tables: modules.tables().clone() }, diff))
     }
 
     /// Makes a native collector keep its latest round if the configuration permits a module to read that collector.

@@ -103,6 +103,8 @@ impl TestCase {
             bail!(harness.append_guest_log(&message));
         }
 
+        check_counters_and_tables(&harness, scenario)?;
+
         let expected = match read_messages(&self.expected, scenario.start) {
             Ok(expected) => expected,
             Err(_) if options.update => return self.update_expected_output(&actual).map(Some),
@@ -110,7 +112,7 @@ impl TestCase {
             Err(error) => return Err(error.context("--update would write the expected output")),
         };
         match diff_messages(&expected, &actual, scenario.tolerance.unwrap_or(options.tolerance)) {
-            None => Ok(None),
+            None => Ok(note_on_late_samples(&harness, scenario)),
             Some(_) if options.update => self.update_expected_output(&actual).map(Some),
             Some(diff) => bail!(harness.append_guest_log(&diff)),
         }
@@ -122,6 +124,44 @@ impl TestCase {
         std::fs::write(&self.expected, format_messages(actual)).with_context(|| format!("can't write {path}"))?;
         Ok(format!("updated {path}"))
     }
+}
+
+/// Checks the counters and the published tables that the case names.
+fn check_counters_and_tables(harness: &GuestHarness, scenario: &TestScenario) -> Result<()> {
+    let statistics = harness.statistics();
+    for (name, expected) in &scenario.expected_counters {
+        let actual = match (statistics.counters.get(name), name.as_str()) {
+            (Some(&count), _) => count,
+            (None, "late") => statistics.late,
+            (None, "early") => statistics.early,
+            (None, _) => 0,
+        };
+        if actual != *expected {
+            bail!(
+                harness.append_guest_log(&format!("the counter {name} is {actual}, and the case expects {expected}"))
+            );
+        }
+    }
+    for (name, expected) in &scenario.expected_tables {
+        let actual = harness.table_rows(name);
+        if actual != *expected {
+            let [actual, expected] = [&actual, expected].map(|rows| serde_json::to_string(rows).unwrap_or_default());
+            bail!(harness.append_guest_log(&format!("the table {name} is {actual}, and the case expects {expected}")));
+        }
+    }
+    Ok(())
+}
+
+/// Returns a note if an aggregator has had late samples that the case doesn't expect.
+fn note_on_late_samples(harness: &GuestHarness, scenario: &TestScenario) -> Option<String> {
+    let late = harness.statistics().late;
+    if late == 0 || scenario.expected_counters.iter().any(|(name, _)| name == "late") {
+        return None;
+    }
+    Some(match scenario.settings.window {
+        Some(_) => format!("{late} late samples were left out; see \"grace\""),
+        None => format!("{late} late samples counted for the wrong interval; see \"window\" and \"grace\""),
+    })
 }
 
 fn if_exists(path: PathBuf) -> Option<PathBuf> {

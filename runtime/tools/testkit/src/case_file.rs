@@ -6,11 +6,12 @@
 //! A case tests a *guest* (a running WebAssembly module) over one or more *rounds* (simulated intervals). *Grants*
 //! say which files, commands and sockets the guest may use, and *mocks* stand in for those.
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, PositiveDuration, config_field};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FromNode, Located, PositiveDuration, config_field};
+use ccrt_sandbox::RawWindowConfig;
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-use crate::mocks::RawMockConfig;
+use crate::mocks::{RawMockConfig, RawMockRows};
 
 pub(crate) const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
@@ -24,6 +25,10 @@ pub(crate) struct RawCaseTimingConfig {
     /// The start of the first round, in seconds since 1970. If the input is divided into rounds, the default is
     /// the start of the interval with its earliest message. Otherwise it is 1700000000.
     pub(crate) start: Option<CaseStartTime>,
+    /// An aggregator's windows, as in an entry of `interval_aggregates`.
+    #[serde(rename = "$flatten_window")]
+    #[schemars(flatten)]
+    pub(crate) window: RawWindowConfig,
 }
 
 /// The options for the simulated node and for what counts as passing, as written in a test case's JSON file.
@@ -45,6 +50,12 @@ pub(crate) struct RawCaseEnvironmentConfig {
     /// The number of messages, results and rounds that the guest is expected to fail on. The default is 0.
     #[serde(default)]
     pub(crate) failures: u64,
+    /// The rows that each table which the guest publishes must have at the end.
+    #[serde(default)]
+    pub(crate) published: Entries<Located<RawMockRows>>,
+    /// The value that each of these counters of the guest must have at the end. An aggregator also has `late` and `early`.
+    #[serde(default)]
+    pub(crate) counters: Entries<u64>,
     /// The guest's grants, as in the agent's configuration. Without this key, everything that has a mock is granted.
     pub(crate) grants: Option<ConfigNode>,
 }

@@ -13,12 +13,12 @@ use anyhow::{Result, anyhow};
 use ccrt_message::{Batch, Message, Series, SeriesTable};
 use ccrt_sandbox::{
     GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, HostContext, Module,
-    SlowPathCause, TestEnvironment, Tier,
+    SlowPathCause, TestEnvironment, Tier, TimerCall,
 };
 use ccrt_system::Host;
 use tempfile::TempDir;
 
-use crate::mocks::MockBackend;
+use crate::mocks::{MockBackend, MockRows, MockSet, MockTables};
 use crate::scenario::TestScenario;
 
 /// The batch size with which all messages of a round go to the guest at once.
@@ -26,6 +26,9 @@ pub(crate) const WHOLE_ROUND: usize = usize::MAX;
 
 /// The number of lines of the guest's log that a failure shows.
 const MAX_LOG_LINES: usize = 60;
+
+/// The most ticks that a processor gets while the clock advances once. It misses the further ones, as a busy one would.
+const MAX_TICKS_PER_ADVANCE: usize = 10_000;
 
 /// A running instance of the guest, as the kind that the scenario asks for.
 enum GuestUnderTest {
@@ -42,6 +45,7 @@ pub(crate) struct GuestHarness {
     /// The guest's simulated clock and its captured log.
     environment: Arc<TestEnvironment>,
     mocks: Arc<MockBackend>,
+    tables: MockTables,
     /// The folder that the guest sees as the node's `/`.
     node_root: TempDir,
     /// A line for each round in which a collector has failed. It stays empty for the other kinds.
@@ -57,6 +61,8 @@ impl GuestHarness {
         write_node_files(node_root.path(), scenario)?;
         let mocks = Arc::new(MockBackend::default());
         mocks.apply(&scenario.initial_mocks, node_root.path())?;
+        let tables = MockTables::new(&scenario.settings.grants);
+        scenario.initial_mocks.change_tables(&tables);
         let environment = Arc::new(TestEnvironment::default());
         environment.set_time(scenario.start);
 
@@ -64,6 +70,7 @@ impl GuestHarness {
             host: Host::new(node_root.path()).into(),
             backend: mocks.clone(),
             state: None,
+            tables: tables.shared(),
             test_environment: Some(environment.clone()),
         };
         let settings = GuestSettings { context: host_context, ..scenario.settings.clone() };
@@ -86,22 +93,44 @@ impl GuestHarness {
             table: SeriesTable::default(),
             environment,
             mocks,
+            tables,
             node_root,
             failed_rounds: Vec::new(),
             processing_time: Duration::ZERO,
         })
     }
 
-    /// Runs every round of the scenario with its own messages, and returns the guest's output.
+    /// Runs every round of the scenario with its own messages, and returns the guest's output. At the end, a processor is
+    /// flushed and an aggregator's windows are closed.
     pub(crate) fn run_all_rounds(&mut self, scenario: &TestScenario, batch_size: usize) -> Result<Vec<Message>> {
         let mut output = Vec::new();
         for (index, round) in scenario.rounds.iter().enumerate() {
-            output.extend(self.run_round(scenario, index, &round.messages, batch_size)?);
+            let round_start = scenario.round_start(index);
+            // A tick at the very beginning of a round sees that round's mocks.
+            self.advance_clock(round_start.saturating_sub(1), &mut output);
+            self.apply_mocks(&round.mock_changes)?;
+            self.advance_clock(round_start, &mut output);
+
+            let mut remaining = &round.messages[..];
+            for arrivals in round.arrivals.chunk_by(|earlier, later| earlier == later) {
+                let (arriving, rest) = remaining.split_at(arrivals.len());
+                self.advance_clock(arrivals[0], &mut output);
+                self.send(arriving, batch_size, &mut output);
+                remaining = rest;
+            }
+            self.send(remaining, batch_size, &mut output);
+            self.end_round(scenario, index, &mut output);
         }
+
+        if let Some(end) = scenario.end {
+            self.advance_clock(end, &mut output);
+        }
+        self.call_timers(TimerCall::Flush, i64::MAX, &mut output);
         Ok(output)
     }
 
-    /// Runs one round with these messages, and returns the guest's output. A collector ignores the messages.
+    /// Runs one round with these messages, and returns the guest's output. A collector ignores the messages. The clock
+    /// jumps to the round's beginning, so a processor gets one tick at most.
     ///
     /// `index` may lie beyond the scenario's last round. The mocks then start over, while time goes on.
     pub(crate) fn run_round(
@@ -111,39 +140,83 @@ impl GuestHarness {
         messages: &[Message],
         batch_size: usize,
     ) -> Result<Vec<Message>> {
-        let round = &scenario.rounds[index % scenario.rounds.len()];
-        self.mocks.apply(&round.mock_changes, self.node_root.path())?;
+        self.apply_mocks(&scenario.rounds[index % scenario.rounds.len()].mock_changes)?;
+        let mut output = Vec::new();
         let round_start = scenario.round_start(index);
         self.environment.set_time(round_start);
+        self.call_timers(TimerCall::Tick, round_start, &mut output);
+        self.send(messages, batch_size, &mut output);
+        self.end_round(scenario, index, &mut output);
+        Ok(output)
+    }
 
-        let table = &mut self.table;
+    fn apply_mocks(&self, changes: &MockSet) -> Result<()> {
+        changes.change_tables(&self.tables);
+        Ok(self.mocks.apply(changes, self.node_root.path())?)
+    }
+
+    /// Moves the clock forward to `time`, with a processor's ticks on the way, and closes the windows that are due.
+    fn advance_clock(&mut self, time: i64, output: &mut Vec<Message>) {
+        for _ in 0..MAX_TICKS_PER_ADVANCE {
+            let GuestUnderTest::Processor(processor) = &mut self.guest else { break };
+            let Some(wait) = processor.time_until_tick() else { break };
+            let tick_time = self.environment.time().saturating_add(wait.as_nanos() as i64);
+            if tick_time > time {
+                break;
+            }
+            self.environment.set_time(tick_time);
+            output.extend(processor.call_timer(TimerCall::Tick));
+        }
+        if time >= self.environment.time() {
+            self.environment.set_time(time);
+            self.call_timers(TimerCall::Tick, time, output);
+        }
+    }
+
+    /// Makes `call` on a processor if that is due, or closes the windows of an aggregator that are due at `time`.
+    fn call_timers(&mut self, call: TimerCall, time: i64, output: &mut Vec<Message>) {
         match &mut self.guest {
-            GuestUnderTest::Processor(processor) => {
-                let mut output = Vec::new();
-                for chunk in messages.chunks(batch_size) {
-                    let mut batch = to_batch(chunk, table);
-                    let mut dropped = Vec::new();
+            GuestUnderTest::Processor(processor) => output.extend(processor.call_timer(call)),
+            GuestUnderTest::Aggregator(aggregator) => {
+                output.extend(aggregator.close_windows(time).into_iter().flat_map(|results| results.messages));
+            }
+            GuestUnderTest::Collector(_) => {}
+        }
+    }
+
+    /// Sends `messages` to a processor or an aggregator, in batches.
+    fn send(&mut self, messages: &[Message], batch_size: usize, output: &mut Vec<Message>) {
+        let table = &mut self.table;
+        for chunk in messages.chunks(batch_size) {
+            let mut batch = to_batch(chunk, table);
+            match &mut self.guest {
+                GuestUnderTest::Processor(processor) => {
                     let began = Instant::now();
-                    processor.process(&mut batch, table, &mut dropped);
+                    processor.process(&mut batch, table, &mut Vec::new());
                     self.processing_time += began.elapsed();
                     output.extend(batch.messages(table));
                 }
-                Ok(output)
+                GuestUnderTest::Aggregator(aggregator) => aggregator.observe(batch.rows(), &batch, table),
+                GuestUnderTest::Collector(_) => {}
             }
-            GuestUnderTest::Aggregator(aggregator) => {
-                for chunk in messages.chunks(batch_size) {
-                    let batch = to_batch(chunk, table);
-                    aggregator.observe(batch.rows(), &batch, table);
-                }
-                Ok(aggregator.finish(round_start, scenario.round_start(index + 1)))
+        }
+    }
+
+    /// Calls a collector, or ends the interval of an aggregator without windows.
+    fn end_round(&mut self, scenario: &TestScenario, index: usize, output: &mut Vec<Message>) {
+        let round_start = scenario.round_start(index);
+        match &mut self.guest {
+            GuestUnderTest::Aggregator(aggregator) if scenario.settings.window.is_none() => {
+                output.extend(aggregator.finish(round_start, scenario.round_start(index + 1)));
             }
             GuestUnderTest::Collector(collector) => {
                 let collected = collector.collect(round_start);
                 if let Some(failure) = collected.failure {
                     self.failed_rounds.push(format!("round {}: {failure}", index + 1));
                 }
-                Ok(collected.messages)
+                output.extend(collected.messages);
             }
+            GuestUnderTest::Processor(_) | GuestUnderTest::Aggregator(_) => {}
         }
     }
 
@@ -207,6 +280,11 @@ impl GuestHarness {
             GuestUnderTest::Aggregator(aggregator) => aggregator.statistics(),
             GuestUnderTest::Collector(collector) => collector.statistics(),
         }
+    }
+
+    /// Returns the present rows of a table that the guest may read or publish.
+    pub(crate) fn table_rows(&self, name: &str) -> MockRows {
+        self.tables.rows(name)
     }
 
     /// Returns the number of messages, results and rounds that the guest has failed on.

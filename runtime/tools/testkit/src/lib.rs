@@ -9,6 +9,7 @@
 mod case;
 mod case_file;
 mod checks;
+mod clock_lines;
 mod compare;
 mod costs;
 mod harness;

@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use ccrt_config::{ConfigError, ConfigNode, Located, PositiveDuration, choose};
 use ccrt_message::Message;
 use ccrt_sandbox::{GuestKind, GuestSettings, Module};
@@ -14,8 +14,9 @@ use ccrt_sandbox::{GuestKind, GuestSettings, Module};
 use crate::case_file::{
     FloatTolerance, MockTopology, NANOSECONDS_PER_SECOND, RawCaseEnvironmentConfig, RawCaseTimingConfig,
 };
-use crate::lines::read_messages;
-use crate::mocks::MockSet;
+use crate::clock_lines::ClockedInput;
+use crate::lines::parse_messages;
+use crate::mocks::{MockRows, MockSet, read_rows};
 
 /// The start of the first round unless the case or its input gives one, in nanoseconds since 1970.
 const DEFAULT_START: i64 = 1_700_000_000 * NANOSECONDS_PER_SECOND;
@@ -31,6 +32,9 @@ const MAX_HWTHREADS: usize = 4096;
 pub(crate) struct ScenarioRound {
     /// The messages that the guest is sent in this round.
     pub(crate) messages: Vec<Message>,
+    /// The time at which each of `messages` arrives, in nanoseconds since 1970. If this is empty, all of them arrive at
+    /// the beginning of the round.
+    pub(crate) arrivals: Vec<i64>,
     /// The mocks that change at the beginning of this round.
     pub(crate) mock_changes: MockSet,
 }
@@ -44,6 +48,8 @@ pub(crate) struct TestScenario {
     pub(crate) topology: MockTopology,
     /// The start of the first round, in nanoseconds since 1970.
     pub(crate) start: i64,
+    /// The time to which the input advances the clock after its last message. `None` means that it doesn't.
+    pub(crate) end: Option<i64>,
     /// The length of a round, in nanoseconds.
     pub(crate) interval: i64,
     /// The mocks that are in place before the guest starts.
@@ -54,6 +60,10 @@ pub(crate) struct TestScenario {
     pub(crate) tolerance: Option<f64>,
     /// The number of messages, results and rounds that the guest must fail on for the case to pass.
     pub(crate) expected_failures: u64,
+    /// The rows that each of these tables must have at the end.
+    pub(crate) expected_tables: Vec<(String, MockRows)>,
+    /// The value that each of these counters must have at the end.
+    pub(crate) expected_counters: Vec<(String, u64)>,
 }
 
 impl TestScenario {
@@ -62,30 +72,59 @@ impl TestScenario {
         let mut reader = root.object_reader()?;
         let timing: RawCaseTimingConfig = reader.read()?;
         let kind = choose_kind(timing.kind.as_ref(), module)?;
-        let settings = GuestSettings::read(name, &mut reader)?;
+        let window = timing.window.clone().into_settings()?;
+        ensure!(window.is_none() || kind == GuestKind::Aggregator, root.error("only an aggregator has a \"window\""));
+        let settings = GuestSettings { window, ..GuestSettings::read(name, &mut reader)? };
         let environment: RawCaseEnvironmentConfig = reader.read()?;
         reader.finish();
 
         let mut scenario = Self::without_input(kind, settings, &timing, environment)?;
-        let messages = match input {
-            Some(path) => read_messages(path, scenario.start)?,
-            None => Vec::new(),
-        };
-
-        let has_intervals = kind == GuestKind::Aggregator || timing.interval.is_some() || !scenario.rounds.is_empty();
+        if let Some(path) = input {
+            let text = std::fs::read(path).with_context(|| format!("can't read {}", path.display()))?;
+            scenario.add_input(&text, &timing, root).with_context(|| path.display().to_string())?;
+        }
         scenario.ensure_round_exists(0);
-        if !has_intervals {
-            scenario.rounds[0].messages = messages;
-            return Ok(scenario);
+        Ok(scenario)
+    }
+
+    /// Puts each message of the input `text` into the round in which it arrives. Unless the input has lines that set the
+    /// clock, that is the round of its timestamp.
+    fn add_input(&mut self, text: &[u8], timing: &RawCaseTimingConfig, root: &ConfigNode) -> Result<()> {
+        if let Some(clocked) = ClockedInput::split(text, root)? {
+            if timing.start.is_none() {
+                self.start_with_interval_of(clocked.first_time(self.start));
+            }
+            let arriving = clocked.arrivals(self.start)?;
+            for (arrival, message) in arriving.messages {
+                let round = self.round_at(arrival)?;
+                round.messages.push(message);
+                round.arrivals.push(arrival);
+            }
+            self.round_at(arriving.end)?;
+            self.end = Some(arriving.end);
+            return Ok(());
         }
 
-        if timing.start.is_none()
-            && let Some(earliest) = messages.iter().map(|message| message.time).min()
-        {
-            scenario.start = earliest.saturating_sub(earliest.rem_euclid(scenario.interval));
+        let messages = parse_messages(text, self.start)?;
+        let has_intervals = self.kind == GuestKind::Aggregator || timing.interval.is_some() || !self.rounds.is_empty();
+        if !has_intervals {
+            self.round_at(self.start)?.messages = messages;
+            return Ok(());
         }
-        scenario.distribute_by_time(messages)?;
-        Ok(scenario)
+        if timing.start.is_none() {
+            self.start_with_interval_of(messages.iter().map(|message| message.time).min());
+        }
+        for message in messages {
+            self.round_at(message.time)?.messages.push(message);
+        }
+        Ok(())
+    }
+
+    /// Makes the first round the interval that `time` falls in, if there is such a time.
+    fn start_with_interval_of(&mut self, time: Option<i64>) {
+        if let Some(time) = time {
+            self.start = time.saturating_sub(time.rem_euclid(self.interval));
+        }
     }
 
     /// Returns a scenario that has only the rounds that the file lists, and no messages in them.
@@ -99,7 +138,7 @@ impl TestScenario {
         let initial_mocks = MockSet::from_keys(environment.mocks)?;
         let mut rounds = Vec::new();
         for raw_config in environment.rounds {
-            rounds.push(ScenarioRound { messages: Vec::new(), mock_changes: MockSet::from_keys(raw_config)? });
+            rounds.push(ScenarioRound { mock_changes: MockSet::from_keys(raw_config)?, ..ScenarioRound::default() });
         }
 
         if environment.grants.is_none() {
@@ -107,6 +146,8 @@ impl TestScenario {
             for round in &rounds {
                 round.mock_changes.add_grants_to(&mut settings.grants);
             }
+            let published = environment.published.0.iter();
+            settings.grants.publish.extend(published.map(|(name, rows)| (name.clone(), rows.node.clone())));
         }
 
         let interval = timing.interval.map_or(DEFAULT_INTERVAL, |PositiveDuration(interval)| interval);
@@ -116,23 +157,28 @@ impl TestScenario {
             hostname: environment.hostname.unwrap_or_else(|| "n01".into()),
             topology,
             start: timing.start.as_ref().map_or(DEFAULT_START, |start| start.nanoseconds),
+            end: None,
             interval: interval.as_nanos() as i64,
             initial_mocks,
             rounds,
             tolerance: environment.tolerance.map(|FloatTolerance(tolerance)| tolerance),
             expected_failures: environment.failures,
+            expected_tables: environment
+                .published
+                .0
+                .into_iter()
+                .map(|(name, rows)| (name, read_rows(rows.value)))
+                .collect(),
+            expected_counters: environment.counters.0,
         })
     }
 
-    /// Puts each message into the round that its timestamp falls in. Messages before the start go to the first.
-    fn distribute_by_time(&mut self, messages: Vec<Message>) -> Result<()> {
-        for message in messages {
-            let index = (message.time.saturating_sub(self.start) / self.interval).max(0) as usize;
-            ensure!(index < MAX_ROUNDS, "the input spans more than {MAX_ROUNDS} intervals");
-            self.ensure_round_exists(index);
-            self.rounds[index].messages.push(message);
-        }
-        Ok(())
+    /// Returns the round that `time` falls in, and adds it if necessary. Times before the start belong to the first.
+    fn round_at(&mut self, time: i64) -> Result<&mut ScenarioRound> {
+        let index = (time.saturating_sub(self.start) / self.interval).max(0) as usize;
+        ensure!(index < MAX_ROUNDS, "the input spans more than {MAX_ROUNDS} intervals");
+        self.ensure_round_exists(index);
+        Ok(&mut self.rounds[index])
     }
 
     fn ensure_round_exists(&mut self, index: usize) {

@@ -29,6 +29,10 @@ pub struct Grants {
     /// The names of the native collectors whose readings the guest may see. Each comes with its place in the
     /// configuration, for the error if no such collector exists.
     pub collectors: Vec<(String, ConfigNode)>,
+    /// The names of the tables that the guest may read, each with its place in the configuration.
+    pub tables: Vec<(String, ConfigNode)>,
+    /// The names of the tables that the guest may fill, each with its place in the configuration.
+    pub publish: Vec<(String, ConfigNode)>,
 }
 
 /// A program that a guest may run, with fixed arguments and input. No shell is involved.
@@ -83,6 +87,12 @@ struct RawGrantsConfig {
     /// The native collectors whose newest round the guest may read, by name.
     #[serde(default)]
     collectors: Vec<Located<String>>,
+    /// The tables that the guest may read: those in `tables`, those that a module publishes, and `jobs`.
+    #[serde(default)]
+    tables: Vec<Located<String>>,
+    /// The names of the tables that the guest may fill, for rules and other guests to read.
+    #[serde(default)]
+    publish: Vec<Located<String>>,
 }
 
 impl FromNode for Grants {
@@ -95,6 +105,8 @@ impl FromNode for Grants {
             http: raw_config.http.into_iter().map(|origin| origin.0).collect(),
             tcp: raw_config.tcp.into_iter().map(|endpoint| (endpoint.host, endpoint.port)).collect(),
             collectors: raw_config.collectors.into_iter().map(|name| (name.value, name.node)).collect(),
+            tables: raw_config.tables.into_iter().map(|name| (name.value, name.node)).collect(),
+            publish: raw_config.publish.into_iter().map(|name| (name.value, name.node)).collect(),
         })
     }
 }

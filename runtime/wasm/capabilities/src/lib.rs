@@ -7,7 +7,8 @@
 //! that fails returns a [`CapabilityError`] to the guest.
 //!
 //! [`GuestState`] is the small key-value store that a guest keeps from one start to the next. [`LatestRounds`] holds
-//! the readings of native collectors for the guests that are granted them.
+//! the readings of native collectors for the guests that are granted them. A [`SharedTable`] maps keys to text, and a
+//! guest reads and publishes tables through its [`GuestTables`].
 
 mod backend;
 mod error;
@@ -17,11 +18,13 @@ mod latest_rounds;
 mod paths;
 mod state;
 mod system_backend;
+mod tables;
 
 pub use backend::{CallLimits, CapabilityBackend, FileSystemSpace, GuestHttpRequest, GuestHttpResponse, ProgramOutput};
 pub use error::{CapabilityError, CapabilityErrorKind};
 pub use grants::{GrantedCommand, Grants};
 pub use guest_capabilities::GuestCapabilities;
 pub use latest_rounds::LatestRounds;
-pub use state::{GuestState, SharedGuestState};
+pub use state::{DEFAULT_MAX_STATE_BYTES, GuestState, SharedGuestState};
 pub use system_backend::SystemBackend;
+pub use tables::{GuestTables, SharedTable, TableChanges, TableReadKey, TableReaders, TableStatus};

@@ -22,7 +22,7 @@ pub struct ProcessContext {
 
 impl ProcessContext {
     /// Returns the folder `name` in the state directory, or `None` if nothing is kept on disk.
-    pub(crate) fn state_folder(&self, name: &str) -> Option<PathBuf> {
+    pub fn state_folder(&self, name: &str) -> Option<PathBuf> {
         if !self.keeps_state {
             return None;
         }

@@ -3,8 +3,11 @@
 //! A *chain* runs one configuration key `process_messages`: the built-in rules, and then the WebAssembly modules that
 //! it names.
 
+use std::time::Instant;
+
 use ccrt_message::line_protocol::{BadLine, LineReader, LineWriter, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, SeriesTable};
+use ccrt_sandbox::TimerCall;
 
 use crate::chain::ProcessorChain;
 
@@ -37,7 +40,7 @@ impl LineProtocolFilter {
 
     /// Processes the next piece, appends its results to `output`, and returns the lines that were refused.
     ///
-    /// An empty piece ends the stream, and so completes a last line without a line end.
+    /// An empty piece ends the stream, and so completes a last line without a line end and flushes the guests.
     pub fn feed(&mut self, piece: &[u8], output: &mut Vec<u8>) -> Vec<BadLine> {
         let now = ccrt_system::now();
         let bad_lines = if piece.is_empty() {
@@ -46,6 +49,27 @@ impl LineProtocolFilter {
             self.reader.feed(piece, now, &mut self.table, &mut self.batch)
         };
         self.chain.process(&mut self.batch, &mut self.table);
+        self.write_batch(output);
+        if piece.is_empty() {
+            self.chain.call_timers(TimerCall::Flush, &mut self.batch, &mut self.table);
+            self.write_batch(output);
+        }
+        bad_lines
+    }
+
+    /// Returns when a guest wants its next tick, or `None` if none does.
+    pub fn next_tick(&self) -> Option<Instant> {
+        self.chain.next_tick()
+    }
+
+    /// Appends the results of the ticks that are due to `output`.
+    pub fn tick(&mut self, output: &mut Vec<u8>) {
+        self.chain.call_timers(TimerCall::Tick, &mut self.batch, &mut self.table);
+        self.write_batch(output);
+    }
+
+    /// Moves the batch to `output`, and trims the table.
+    fn write_batch(&mut self, output: &mut Vec<u8>) {
         self.unwritable += self.writer.write(&self.batch, &self.table, output) as u64;
         self.batch.clear();
 
@@ -53,7 +77,6 @@ impl LineProtocolFilter {
         self.reader.retire(&retired);
         self.chain.retire(&retired);
         self.writer.retire(&retired);
-        bad_lines
     }
 
     /// Returns the chain that the filter runs.

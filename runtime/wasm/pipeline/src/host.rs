@@ -27,10 +27,16 @@ pub trait ModuleHost: Send + Sync {
     /// Copies the messages at one stage to `lines`, until the other end of `lines` is dropped.
     fn tap(&self, request: TapRequest, lines: Sender<Bytes>) -> Result<(), TapError>;
 
-    /// Loads the section `modules`, at the start or for a reload. Nothing changes until [`ModuleLoad::commit`].
-    fn load_modules(&self, section: &ConfigNode, trusted_keys: Vec<PublicKey>) -> Result<ModuleLoad<'_>, ConfigError> {
+    /// Loads the sections `modules` and `tables`, at the start or for a reload. Nothing changes until
+    /// [`ModuleLoad::commit`].
+    fn load_modules(
+        &self,
+        modules: &ConfigNode,
+        tables: &ConfigNode,
+        trusted_keys: Vec<PublicKey>,
+    ) -> Result<ModuleLoad<'_>, ConfigError> {
         let running = self.modules().0.write().unwrap_or_else(PoisonError::into_inner);
-        let loaded = running.with_section(section, trusted_keys)?;
+        let loaded = running.with_sections(modules, tables, trusted_keys)?;
         Ok(ModuleLoad { running, loaded: Some(loaded) })
     }
 

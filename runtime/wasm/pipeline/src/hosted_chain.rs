@@ -6,11 +6,13 @@
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Instant;
 
 use bytes::Bytes;
 use ccrt_api::TapRequest;
 use ccrt_config::{ConfigError, ConfigNode, choose};
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use ccrt_sandbox::TimerCall;
 use tokio::sync::mpsc::Sender;
 
 use crate::chain::ProcessorChain;
@@ -38,19 +40,23 @@ struct SingleChainHost {
 }
 
 impl HostedChain {
-    /// Loads the section `modules`, and starts the guests of `process_messages` under the name `place`.
+    /// Loads the sections `modules` and `tables`, and starts the guests of `process_messages` under the name `place`.
     pub fn start(
         place: &'static str,
         process_messages: Option<&ConfigNode>,
         modules: &ConfigNode,
+        tables: &ConfigNode,
         context: ProcessContext,
     ) -> Result<Self, ConfigError> {
         let (sender, new_taps) = mpsc::channel();
         let host =
             SingleChainHost { place, modules: SharedModules::new(context), stages: OnceLock::new(), new_taps: sender };
         let trusted_keys = Vec::new();
-        host.load_modules(modules, trusted_keys)?.commit();
+        host.load_modules(modules, tables, trusted_keys)?.commit();
         let chain = ProcessorChain::read(place, process_messages, &host.modules.read())?;
+        if host.modules.read().tables().local_jobs().is_some() {
+            modules.warn(ConfigError::new(format!("the table jobs is empty in the {place}; use it on the nodes")));
+        }
         host.stages.get_or_init(|| chain.stages(place));
         Ok(Self { chain, host: Arc::new(host), new_taps })
     }
@@ -66,6 +72,21 @@ impl HostedChain {
             self.chain.add_tap(position, tap);
         }
         self.chain.process(batch, table)
+    }
+
+    /// Returns when a guest wants its next tick, or `None` if none does.
+    pub fn next_tick(&self) -> Option<Instant> {
+        self.chain.next_tick()
+    }
+
+    /// Fills the empty `batch` with the results of the ticks that are due.
+    pub fn tick(&mut self, batch: &mut Batch, table: &mut SeriesTable) {
+        self.chain.call_timers(TimerCall::Tick, batch, table);
+    }
+
+    /// Fills the empty `batch` with all that the guests hold back. Call this after the last message.
+    pub fn flush(&mut self, batch: &mut Batch, table: &mut SeriesTable) {
+        self.chain.call_timers(TimerCall::Flush, batch, table);
     }
 
     /// Forgets series that the table has retired.

@@ -11,16 +11,19 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use ccrt_auth::PublicKey;
-use ccrt_capabilities::{GuestState, LatestRounds, SharedGuestState, SystemBackend};
+use ccrt_capabilities::{Grants, GuestState, LatestRounds, SharedGuestState, SystemBackend};
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FilePath, GoDuration, Located, choose, schema};
 use ccrt_rollout::{Deployment, DeploymentOptions, ModuleInstance, RunningGuest};
-use ccrt_sandbox::{GuestSettings, HostContext, Module, RawGuestSettingsConfig, Sandbox, SandboxOptions};
+use ccrt_sandbox::{
+    GuestSettings, HostContext, Module, RawGuestSettingsConfig, Sandbox, SandboxOptions, WindowSettings,
+};
 use ccrt_system::{escape_file_name, lock};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
 use crate::builtin::BuiltinGuest;
 use crate::context::ProcessContext;
+use crate::tables::TableSet;
 
 /// The largest file that a module's configuration key `path` may name.
 const MAX_MODULE_FILE_BYTES: u64 = 256 << 20;
@@ -41,6 +44,23 @@ struct RawModuleConfig {
     /// series. The default is false, with which one instance sees all series.
     #[serde(default)]
     parallel: bool,
+}
+
+/// The checked options of one module in `modules`, before its file is loaded.
+struct ModuleEntry<'a> {
+    name: &'a str,
+    node: &'a ConfigNode,
+    path: Option<Located<FilePath>>,
+    settings: GuestSettings,
+    probation: Duration,
+}
+
+impl<'a> ModuleEntry<'a> {
+    fn read(name: &'a str, node: &'a ConfigNode) -> Result<Self, ConfigError> {
+        let RawModuleConfig { path, settings, probation, parallel } = node.deserialize()?;
+        let settings = GuestSettings { is_parallel: parallel, ..settings.into_settings(name) };
+        Ok(Self { name, node, path, settings, probation: probation.map_or(DEFAULT_PROBATION, |probation| probation.0) })
+    }
 }
 
 /// The resources that all registries of one process share, so that they outlast a reload.
@@ -69,6 +89,7 @@ struct RegisteredModule {
 pub struct ModuleRegistry {
     shared: Arc<SharedResources>,
     modules: Vec<(String, RegisteredModule)>,
+    tables: TableSet,
     trusted_keys: Vec<PublicKey>,
     /// The number of configurations that have been loaded up to this one: 1 at the start, and more after reloads.
     generation: u64,
@@ -84,7 +105,13 @@ impl ModuleRegistry {
             builtin_modules: Default::default(),
             states: Mutex::default(),
         };
-        Self { shared: Arc::new(shared), modules: Vec::new(), trusted_keys: Vec::new(), generation: 0 }
+        Self {
+            shared: Arc::new(shared),
+            modules: Vec::new(),
+            tables: TableSet::default(),
+            trusted_keys: Vec::new(),
+            generation: 0,
+        }
     }
 
     /// Returns the schema of the section `modules`.
@@ -92,34 +119,61 @@ impl ModuleRegistry {
         schema::map_of(schema::of::<RawModuleConfig>(generator))
     }
 
-    /// Returns a registry with the modules of the section `modules`, each with what was uploaded over it.
+    /// Returns a registry with the sections `modules` and `tables`. Each module comes with what was uploaded over it.
     ///
     /// A module that is the same as in this registry keeps its deployment, and so its running instances.
-    pub fn with_section(&self, section: &ConfigNode, trusted_keys: Vec<PublicKey>) -> Result<Self, ConfigError> {
-        let mut modules = Vec::new();
-        for (name, entry) in section.entries()? {
-            modules.push((name.clone(), self.read_entry(name, entry)?));
+    pub fn with_sections(
+        &self,
+        modules: &ConfigNode,
+        tables: &ConfigNode,
+        trusted_keys: Vec<PublicKey>,
+    ) -> Result<Self, ConfigError> {
+        let mut entries = Vec::new();
+        for (name, entry) in modules.entries()? {
+            entries.push(ModuleEntry::read(name, entry)?);
         }
-        Ok(Self { shared: self.shared.clone(), modules, trusted_keys, generation: self.generation + 1 })
+        let grants: Vec<_> = entries.iter().map(|entry| &entry.settings.grants).collect();
+        let mut next = Self {
+            shared: self.shared.clone(),
+            modules: Vec::new(),
+            tables: self.tables.with_section(tables, &grants)?,
+            trusted_keys,
+            generation: self.generation + 1,
+        };
+        for entry in entries {
+            next.modules.push((entry.name.to_owned(), next.load_entry(entry, self)?));
+        }
+        Ok(next)
     }
 
-    fn read_entry(&self, name: &str, entry: &ConfigNode) -> Result<RegisteredModule, ConfigError> {
-        let keys: RawModuleConfig = entry.deserialize()?;
-        let settings = GuestSettings { is_parallel: keys.parallel, ..keys.settings.into_settings(name) };
+    /// Loads the section `tables` for modules with these `grants`, which are then [added](Self::add).
+    pub fn load_tables(&mut self, tables: &ConfigNode, grants: &[&Grants]) -> Result<(), ConfigError> {
+        self.tables = self.tables.with_section(tables, grants)?;
+        Ok(())
+    }
 
+    /// Loads one module, or takes it from the `running` registry if it is the same there.
+    fn load_entry(&self, keys: ModuleEntry<'_>, running: &Self) -> Result<RegisteredModule, ConfigError> {
+        let ModuleEntry { name, node: entry, settings, .. } = keys;
         let configured = match &keys.path {
             Some(path) => Some(self.load(&path.node.input_path()?).map_err(|message| path.node.error(message))?),
             None => None,
         };
         let digest = configured.as_ref().map(|module| &module.description().digest);
-        let fingerprint = format!("{}{digest:?}", entry.to_json());
-        let unchanged = self.modules.iter().find(|(other, module)| other == name && module.fingerprint == fingerprint);
+        let fingerprint = format!(
+            "{}{digest:?}{}{}",
+            entry.to_json(),
+            settings.secrets.fingerprint(),
+            self.tables.fingerprint(&settings.grants)
+        );
+        let unchanged =
+            running.modules.iter().find(|(other, module)| other == name && module.fingerprint == fingerprint);
         let deployment = match unchanged {
             Some((_, module)) => module.deployment.clone(),
             None => Arc::new(Deployment::open(DeploymentOptions {
-                settings: GuestSettings { context: self.host_context(), ..settings },
+                settings: GuestSettings { context: self.host_context(&settings.grants), ..settings },
                 configured,
-                probation: keys.probation.map_or(DEFAULT_PROBATION, |probation| probation.0),
+                probation: keys.probation,
                 folder: self.context().state_folder("modules").map(|folder| folder.join(escape_file_name(name))),
                 sandbox: Some(self.sandbox().map_err(|message| entry.key_error(message))?.clone()),
             })),
@@ -146,7 +200,7 @@ impl ModuleRegistry {
     pub fn add(&mut self, module: Module, settings: GuestSettings) {
         let name = settings.name.clone();
         let deployment = Deployment::open(DeploymentOptions {
-            settings: GuestSettings { context: self.host_context(), ..settings },
+            settings: GuestSettings { context: self.host_context(&settings.grants), ..settings },
             configured: Some(module),
             probation: DEFAULT_PROBATION,
             folder: None,
@@ -176,8 +230,18 @@ impl ModuleRegistry {
         name: &ConfigNode,
         place: &str,
     ) -> Result<ModuleInstance<G>, ConfigError> {
+        self.start_with_window(name, place, None)
+    }
+
+    /// Works like [`start_named`](Self::start_named), for an aggregator that may have windows.
+    pub fn start_with_window<G: RunningGuest>(
+        &self,
+        name: &ConfigNode,
+        place: &str,
+        window: Option<WindowSettings>,
+    ) -> Result<ModuleInstance<G>, ConfigError> {
         let deployment = self.deployment(&name.get::<String>()?).map_err(|message| name.error(message))?;
-        self.start(deployment, place)
+        self.start(deployment, place, window)
     }
 
     /// Starts an instance of `deployment`, with the state that the module has saved at `place`.
@@ -185,29 +249,36 @@ impl ModuleRegistry {
         &self,
         deployment: &Arc<Deployment>,
         place: &str,
+        window: Option<WindowSettings>,
     ) -> Result<ModuleInstance<G>, ConfigError> {
-        let file = format!("{}@{}.state", escape_file_name(deployment.name()), escape_file_name(place));
+        let is_reload = self.generation > 1;
+        ModuleInstance::bound_to(deployment.clone(), self.state_of(deployment.name(), place), window, is_reload)
+    }
+
+    /// Returns the state that the guest `name` keeps at `place`.
+    pub(crate) fn state_of(&self, name: &str, place: &str) -> SharedGuestState {
+        let file = format!("{}@{}.state", escape_file_name(name), escape_file_name(place));
         let open_state = |file: &String| match self.context().state_folder("state") {
             Some(folder) => GuestState::open(&folder.join(file)).into(),
             None => GuestState::default().into(),
         };
-        let state = lock(&self.shared.states).entry(file).or_insert_with_key(open_state).clone();
-        let is_reload = self.generation > 1;
-        ModuleInstance::bound_to(deployment.clone(), state, is_reload)
+        lock(&self.shared.states).entry(file).or_insert_with_key(open_state).clone()
     }
 
-    /// Returns the code of a built-in guest, and the settings that run it under `name` with `config`.
+    /// Returns the code of a built-in guest, and the settings that run it under `name` with `config` and `grants`.
     pub fn builtin(
         &self,
         guest: BuiltinGuest,
         name: &str,
         config: ConfigNode,
+        grants: Grants,
     ) -> Result<(Module, GuestSettings), ConfigError> {
         let module = get_or_try_init(&self.shared.builtin_modules[guest as usize], || self.compile(guest.component()))
             .map_err(|reason| ConfigError::new(format!("can't load the built-in module {name}: {reason}")))?;
         let settings = GuestSettings {
             limits: BuiltinGuest::limits(),
-            context: self.host_context(),
+            context: self.host_context(&grants),
+            grants,
             ..GuestSettings::new(name, config)
         };
         Ok((module.clone(), settings))
@@ -220,10 +291,10 @@ impl ModuleRegistry {
         }
     }
 
-    /// Returns a text that changes when `part` of the configuration does, or a module that `part` may name.
+    /// Returns a text that changes when `part` of the configuration does, or a module or a table that `part` may name.
     pub fn fingerprint(&self, part: &ConfigNode) -> String {
         let json = part.to_json();
-        let mut fingerprint = json.clone();
+        let mut fingerprint = json.clone() + &self.tables.fingerprint(&self.tables.grants_for_rules(part));
         for (name, module) in &self.modules {
             let quoted_name = part.with_value(ConfigValue::Text(name.clone())).to_json();
             if json.contains(&quoted_name) {
@@ -238,16 +309,22 @@ impl ModuleRegistry {
         &self.shared.backend.latest_rounds
     }
 
+    /// Returns the tables that guests may be granted.
+    pub fn tables(&self) -> &TableSet {
+        &self.tables
+    }
+
     /// Returns the facts about the process that the registry was made with.
     pub fn context(&self) -> &ProcessContext {
         &self.shared.context
     }
 
-    fn host_context(&self) -> HostContext {
+    fn host_context(&self, grants: &Grants) -> HostContext {
         HostContext {
             host: self.context().host.clone(),
             backend: self.shared.backend.clone(),
             state: None,
+            tables: self.tables.granted_by(grants),
             test_environment: None,
         }
     }

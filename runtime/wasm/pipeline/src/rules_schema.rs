@@ -56,5 +56,40 @@ pub(crate) fn rules_schema() -> Schema {
     for (key, json_type, description) in OTHER_RULES {
         properties.insert(key.into(), json!({"type": [json_type, "null"], "description": description}));
     }
+    properties.insert("downsample".into(), downsample_schema());
+    properties.insert("lookup".into(), lookup_schema());
+    let description =
+        "Tags from the table `jobs`, such as [\"jobid\", \"user\"], for the hardware that one job has to itself.";
+    properties.insert("job_tags".into(), json!({"description": description}));
     json_schema!({"properties": properties})
+}
+
+fn lookup_schema() -> Value {
+    let rule = json!({
+        "type": "object",
+        "required": ["table", "by", "tags"],
+        "properties": {
+            "table": {"type": "string", "description": "The table to read."},
+            "by": {"description": "The tag whose value is the row's key, or `name` for the message's name."},
+            "tags": {"description": "The columns to set as tags, or an object that gives each tag's column."},
+            "if": {"description": "The condition under which the rule applies."},
+        },
+    });
+    json!({"anyOf": [rule, {"type": ["array", "null"], "items": rule}], "description": "Sets tags from a table's row."})
+}
+
+/// Returns the schema of the configuration key `downsample`, which the module in `guests/builtin/downsample` reads.
+fn downsample_schema() -> Value {
+    let rule = json!({
+        "type": "object",
+        "required": ["every"],
+        "properties": {
+            "every": {"description": "The length of a window, such as \"60s\"."},
+            "function": {"enum": ["avg", "min", "max", "last", "sum", null], "description": "The default is avg."},
+            "grace": {"description": "The time after a window's end for which it still takes samples. The default is 0."},
+            "if": {"description": "The condition on names, tags and meta that chooses the series. The default is all."},
+        },
+    });
+    let description = "Replaces each series' samples by one for each window of time, after the rules and the modules.";
+    json!({"anyOf": [rule, {"type": ["array", "null"], "items": rule}], "description": description})
 }

@@ -1,12 +1,12 @@
 //! Shows the counters of a guest (a running WebAssembly module) to the operator, in a status and in the log.
 
-use ccrt_api::{PartKind, PartStatus};
+use ccrt_api::{OWN_COUNTER_PREFIX, PartKind, PartStatus};
 use ccrt_rollout::{ModuleInstance, RunningGuest};
-use ccrt_sandbox::GuestStatistics;
+use ccrt_sandbox::{GuestKind, GuestStatistics};
 
 /// Returns the health and the counters of `instance`, under `name`. The counter `time` is in nanoseconds, and `version`
 /// is 0 if no upload runs.
-pub fn guest_status(name: &str, instance: &ModuleInstance<impl RunningGuest>) -> PartStatus {
+pub fn guest_status<G: RunningGuest>(name: &str, instance: &ModuleInstance<G>) -> PartStatus {
     let statistics = instance.statistics();
     let counts = [
         ("received", statistics.received),
@@ -23,7 +23,14 @@ pub fn guest_status(name: &str, instance: &ModuleInstance<impl RunningGuest>) ->
         None if statistics.is_suspended => Some("it is suspended after repeated faults".to_owned()),
         None => None,
     };
-    PartStatus::new(PartKind::Guest, name, failure, counts)
+    let mut status = PartStatus::new(PartKind::Guest, name, failure, counts);
+    if G::KIND == GuestKind::Aggregator {
+        status.counts.extend([("late".into(), statistics.late), ("early".into(), statistics.early)]);
+    }
+    for (counter, count) in statistics.counters {
+        status.counts.insert(format!("{OWN_COUNTER_PREFIX}{counter}"), count);
+    }
+    status
 }
 
 /// Adds the statuses of a replica's guests to those of its chain's guests, which are in the same order.

@@ -12,7 +12,7 @@ use std::time::Duration;
 use ccrt_api::ShadowReport;
 use ccrt_capabilities::SharedGuestState;
 use ccrt_message::{Batch, Message, Row, SeriesTable};
-use ccrt_sandbox::{GuestProcessor, GuestSettings};
+use ccrt_sandbox::{GuestProcessor, GuestSettings, TimerCall};
 use ccrt_system::lock;
 
 use crate::differences::{ProcessedBatch, find_differences};
@@ -38,11 +38,13 @@ impl Shadow {
     }
 }
 
-/// Returns the settings for a candidate: it gets a copy of the state, and can't run commands or use the network.
+/// Returns the settings for a candidate: it gets a copy of the state, and can't run commands, use the network or
+/// publish a table.
 pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
     settings.grants.commands.clear();
     settings.grants.http.clear();
     settings.grants.tcp.clear();
+    settings.grants.publish.clear();
     settings.context.state = settings.context.state.as_ref().map(SharedGuestState::copy_in_memory);
     settings.name += " (shadow)";
     settings
@@ -133,6 +135,8 @@ fn run_candidate(
         }
         drop(report);
 
+        // The results of ticks aren't compared, but a candidate may need its ticks to bound its memory.
+        candidate.call_timer(TimerCall::Tick);
         batch.clear();
         candidate.retire(&table.trim());
         waiting_messages.fetch_sub(input.len(), Relaxed);

@@ -10,6 +10,7 @@ wasmtime::component::bindgen!({
         package ccrt:sandbox;
         world everything {
             include ccrt:guest/sample-processor@1.1.0;
+            export ccrt:guest/timer@1.1.0;
             export ccrt:guest/aggregate@1.1.0;
             export ccrt:guest/collect@1.1.0;
         }",
@@ -18,11 +19,11 @@ wasmtime::component::bindgen!({
 
 // The host implements these interfaces.
 pub(crate) use self::ccrt::guest::{
-    capability, commands, files, http, log, node, readings, registry, state, tcp, types,
+    capability, commands, files, http, log, node, readings, registry, state, tables, tcp, types,
 };
 // Guests implement these interfaces.
 pub(crate) use self::exports::ccrt::guest::{
-    aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans,
+    aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans, timer,
 };
 
 /// The major version of the package `ccrt:guest` in `wit/`.

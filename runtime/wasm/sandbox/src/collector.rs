@@ -6,7 +6,6 @@ use ccrt_config::ConfigError;
 use ccrt_message::Message;
 
 use crate::fault::GuestFault;
-use crate::log::printable;
 use crate::results::import_results;
 use crate::supervisor::GuestSupervisor;
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
@@ -45,9 +44,12 @@ impl GuestCollector {
 
     /// Runs one round for the timestamp `time`, in nanoseconds since 1970.
     pub fn collect(&mut self, time: i64) -> GuestRound {
+        self.guest.tables().refresh();
         match self.guest.retry_after_leak(|guest| run_round(guest, time)) {
             Ok(round) => round,
-            Err(fault) => GuestRound { failure: Some(printable(&fault.to_string())), ..GuestRound::default() },
+            Err(fault) => {
+                GuestRound { failure: Some(self.guest.make_safe(&fault.to_string())), ..GuestRound::default() }
+            }
         }
     }
 }
@@ -57,7 +59,7 @@ fn run_round(guest: &mut GuestSupervisor, time: i64) -> Result<GuestRound, Guest
     let round = guest.call(|exports| &exports.collect, |collect, store| collect.call_collect(store, time))?;
     Ok(GuestRound {
         messages: import_results(guest, round.results)?,
-        failure: round.failure.as_deref().map(printable),
+        failure: round.failure.map(|failure| guest.make_safe(&failure)),
         is_baseline: round.baseline,
     })
 }

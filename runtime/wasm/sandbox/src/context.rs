@@ -5,7 +5,7 @@
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use ccrt_capabilities::{CapabilityBackend, SharedGuestState, SystemBackend};
+use ccrt_capabilities::{CapabilityBackend, SharedGuestState, SharedTable, SystemBackend};
 use ccrt_system::{Host, lock};
 
 /// The parts of a guest's settings that come from the embedding program, and not from the operator.
@@ -19,13 +19,31 @@ pub struct HostContext {
     pub backend: Arc<dyn CapabilityBackend>,
     /// The guest's key-value state. With `None`, the guest starts with an empty state of its own, in memory.
     pub state: Option<SharedGuestState>,
+    /// The tables among which the guest's grants choose.
+    pub tables: Vec<SharedTable>,
     /// The environment for a test of the guest. It is `None` in production.
     pub test_environment: Option<Arc<TestEnvironment>>,
 }
 
 impl Default for HostContext {
     fn default() -> Self {
-        Self { host: Arc::default(), backend: Arc::new(SystemBackend::default()), state: None, test_environment: None }
+        Self {
+            host: Arc::default(),
+            backend: Arc::new(SystemBackend::default()),
+            state: None,
+            tables: Vec::new(),
+            test_environment: None,
+        }
+    }
+}
+
+impl HostContext {
+    /// Returns the time that the guest sees, in nanoseconds since 1970.
+    pub(crate) fn now(&self) -> i64 {
+        match &self.test_environment {
+            Some(test_environment) => test_environment.time(),
+            None => ccrt_system::now(),
+        }
     }
 }
 

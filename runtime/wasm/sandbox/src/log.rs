@@ -9,6 +9,7 @@ use ccrt_system::lock;
 
 use crate::TestEnvironment;
 use crate::bindings::log::Level;
+use crate::secrets::SecretFilter;
 
 /// The length at which text from a guest is cut.
 const MAX_LINE_CHARS: usize = 2000;
@@ -60,6 +61,7 @@ struct GuestLogState {
     module_name: String,
     /// The test environment that gets all lines in place of the operator's log. It is `None` in production.
     test_environment: Option<Arc<TestEnvironment>>,
+    secrets: SecretFilter,
     guest_limiter: LogRateLimiter,
     host_limiter: LogRateLimiter,
 }
@@ -76,29 +78,40 @@ impl GuestLog {
         let state = GuestLogState {
             module_name: module_name.to_owned(),
             test_environment,
+            secrets: SecretFilter::default(),
             guest_limiter: LogRateLimiter::new(now),
             host_limiter: LogRateLimiter::new(now),
         };
         Self { state: Arc::new(Mutex::new(state)) }
     }
 
+    /// Sets the secrets that the present instance has been given.
+    pub(crate) fn hide(&self, secrets: SecretFilter) {
+        lock(&self.state).secrets = secrets;
+    }
+
+    /// Returns text from the guest as [`printable`] does, and without the guest's secrets.
+    pub(crate) fn make_safe(&self, text: &str) -> String {
+        printable(&lock(&self.state).secrets.apply(text))
+    }
+
     /// Writes a line that comes from the guest.
     pub(crate) fn write_from_guest(&self, level: Level, text: &str) {
-        self.write(GuestLogAuthor::Guest, level, || printable(text));
+        self.write(GuestLogAuthor::Guest, level, |secrets| printable(&secrets.apply(text)));
     }
 
     /// Writes a line of the host's about the guest. The line may quote the guest.
     pub(crate) fn write_from_host(&self, level: Level, text: std::fmt::Arguments<'_>) {
-        self.write(GuestLogAuthor::Host, level, || printable(&text.to_string()));
+        self.write(GuestLogAuthor::Host, level, |secrets| printable(&secrets.apply(&text.to_string())));
     }
 
     /// Writes the names of the functions that were running at a trap, as one entry at the level `debug`.
     pub(crate) fn write_backtrace(&self, functions: &[String]) {
-        self.write(GuestLogAuthor::Host, Level::Debug, || format_backtrace(functions));
+        self.write(GuestLogAuthor::Host, Level::Debug, |_| format_backtrace(functions));
     }
 
     /// Writes a line if the log level and the rate limit allow it. Only then is `make_text` called.
-    fn write(&self, author: GuestLogAuthor, level: Level, make_text: impl FnOnce() -> String) {
+    fn write(&self, author: GuestLogAuthor, level: Level, make_text: impl FnOnce(&SecretFilter) -> String) {
         let mut state = lock(&self.state);
         // A debug line that nobody would see doesn't count against the rate limit.
         if level == Level::Debug && state.test_environment.is_none() && !tracing::enabled!(tracing::Level::DEBUG) {
@@ -111,8 +124,8 @@ impl GuestLog {
         };
         let line = match limiter.admit_line(Instant::now()) {
             None => return,
-            Some(0) => make_text(),
-            Some(left_out) => format!("{} ({left_out} earlier lines left out)", make_text()),
+            Some(0) => make_text(&state.secrets),
+            Some(left_out) => format!("{} ({left_out} earlier lines left out)", make_text(&state.secrets)),
         };
 
         if let Some(test_environment) = &state.test_environment {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use wasmtime::Store;
 use wasmtime::component::{Component, InstancePre};
 
-use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans};
+use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans, timer};
 use crate::description::exported_version;
 use crate::engine::SandboxEngine;
 use crate::host::GuestHostState;
@@ -41,6 +41,7 @@ struct GuestExportIndices {
     messages: Option<messages::GuestIndices>,
     samples: Option<samples::GuestIndices>,
     shared_plans: Option<shared_plans::GuestIndices>,
+    timer: Option<timer::GuestIndices>,
     aggregate: Option<aggregate::GuestIndices>,
     collect: Option<collect::GuestIndices>,
 }
@@ -53,6 +54,7 @@ pub(crate) struct GuestExports {
     pub(crate) messages: Option<messages::Guest>,
     pub(crate) samples: Option<samples::Guest>,
     pub(crate) shared_plans: Option<shared_plans::Guest>,
+    pub(crate) timer: Option<timer::Guest>,
     pub(crate) aggregate: Option<aggregate::Guest>,
     pub(crate) collect: Option<collect::Guest>,
 }
@@ -101,6 +103,10 @@ impl Module {
         self.linked.exports.samples.is_some()
     }
 
+    pub(crate) fn has_timer(&self) -> bool {
+        self.linked.exports.timer.is_some()
+    }
+
     /// Creates an instance in `store`. Returns its `lifecycle` interface, which must be called first, and the others.
     pub(crate) fn instantiate(
         &self,
@@ -124,6 +130,9 @@ impl Module {
         }
         if let Some(shared_plans) = &indices.shared_plans {
             exports.shared_plans = Some(shared_plans.load(&mut *store, &instance)?);
+        }
+        if let Some(timer) = &indices.timer {
+            exports.timer = Some(timer.load(&mut *store, &instance)?);
         }
         if let Some(aggregate) = &indices.aggregate {
             exports.aggregate = Some(aggregate.load(&mut *store, &instance)?);
@@ -162,6 +171,9 @@ impl LinkedModule {
         }
         if is_exported("shared-plans") {
             exports.shared_plans = Some(shared_plans::GuestIndices::new(&component)?);
+        }
+        if is_exported("timer") {
+            exports.timer = Some(timer::GuestIndices::new(&component)?);
         }
         if is_exported("aggregate") {
             exports.aggregate = Some(aggregate::GuestIndices::new(&component)?);

@@ -1,6 +1,6 @@
-//! Validates the results of an aggregator or a collector, and converts them to messages.
+//! Validates the results of an aggregator, a collector or a processor's timer, and converts them to messages.
 //!
-//! Both are kinds of guest (running WebAssembly module). A *fault* is a failure after which the guest is restarted.
+//! Those are kinds of guest (running WebAssembly module). A *fault* is a failure after which the guest is restarted.
 
 use ccrt_message::Message;
 
@@ -24,6 +24,7 @@ pub(crate) fn import_results(guest: &mut GuestSupervisor, results: wit::Results)
     let mut refusals = Vec::new();
     for ((&id, &time), &bits) in rows.ids.iter().zip(&rows.times).zip(&rows.values) {
         match registry.check_row(id, bits) {
+            Ok((entry, _)) if entry.group_edits.is_some() => refusals.push("its id is from a shared plan".to_owned()),
             Ok((entry, number)) => valid.push(Message::number(entry.handle.series().into_owned(), time, number)),
             Err(reason) => refusals.push(reason.to_owned()),
         }

@@ -4,12 +4,13 @@
 
 use std::time::Duration;
 
-use ccrt_capabilities::Grants;
+use ccrt_capabilities::{DEFAULT_MAX_STATE_BYTES, Grants};
 use ccrt_config::{ByteSize, ConfigError, ConfigNode, FromNode, ObjectReader, PositiveDuration, config_field};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::HostContext;
+use crate::secrets::warn_about_references;
+use crate::{GuestSecrets, HostContext, WindowSettings};
 
 /// The smallest size that the operator may give as a limit.
 const MIN_LIMIT_BYTES: usize = 64 << 10;
@@ -22,13 +23,18 @@ pub struct GuestSettings {
     pub name: String,
     /// The configuration that each instance gets at its start. The guest's errors and warnings point into it.
     pub config: ConfigNode,
+    /// The secrets that are added to `config`.
+    pub secrets: GuestSecrets,
     /// The memory, time and other resources that the guest may use.
     pub limits: GuestLimits,
     /// The action for a message that a processor fails on.
     pub on_error: OnError,
     /// True if several instances of a processor may share the series of one place.
     pub is_parallel: bool,
-    /// The files, commands, servers and collectors that the guest may reach.
+    /// The windows into which an aggregator's samples are sorted. With `None`, they count for the interval in which they
+    /// arrive.
+    pub window: Option<WindowSettings>,
+    /// The files, commands, servers, collectors and tables that the guest may reach.
     pub grants: Grants,
     /// The node that the guest sees, its state, and the backend that carries out its granted calls.
     pub context: HostContext,
@@ -40,9 +46,11 @@ impl GuestSettings {
         Self {
             name: name.to_owned(),
             config,
+            secrets: GuestSecrets::default(),
             limits: GuestLimits::default(),
             on_error: OnError::default(),
             is_parallel: false,
+            window: None,
             grants: Grants::default(),
             context: HostContext::default(),
         }
@@ -59,13 +67,16 @@ impl GuestSettings {
 pub struct RawGuestSettingsConfig {
     /// The guest's own configuration, which it gets as JSON when it starts. The default is `{}`.
     config: Option<ConfigNode>,
+    /// Passwords and tokens to add to `config`, each under its key there, such as `{"token": {"env": "TOKEN"}}`.
+    #[serde(default)]
+    secrets: GuestSecrets,
     /// The memory, time and other resources that the guest may use.
     #[serde(default)]
     limits: GuestLimits,
     /// The action for a message that a processor fails on: `pass` (the default) or `drop`.
     #[serde(default)]
     on_error: OnError,
-    /// The files, commands, servers and collectors that the guest may reach. The default allows nothing.
+    /// The files, commands, servers, collectors and tables that the guest may reach. The default allows nothing.
     #[serde(default)]
     grants: Grants,
     /// The whole entry, to which the guest's errors point if `config` is absent.
@@ -78,7 +89,9 @@ impl RawGuestSettingsConfig {
     /// Returns the settings for the module called `name`, with the default [`HostContext`].
     pub fn into_settings(self, name: &str) -> GuestSettings {
         let config = self.config.unwrap_or_else(|| self.entry.empty_object());
+        warn_about_references(&config);
         GuestSettings {
+            secrets: self.secrets,
             limits: self.limits,
             on_error: self.on_error,
             grants: self.grants,
@@ -102,6 +115,8 @@ pub struct GuestLimits {
     pub input: usize,
     /// The most series that the guest may declare or derive, beyond eight for each series that it is sent.
     pub series: usize,
+    /// The most bytes in the state that the guest keeps between starts.
+    pub state: usize,
 }
 
 impl GuestLimits {
@@ -111,7 +126,14 @@ impl GuestLimits {
 
 impl Default for GuestLimits {
     fn default() -> Self {
-        Self { memory: 128 << 20, call: None, output: 16 << 20, input: 8 << 20, series: 100_000 }
+        Self {
+            memory: 128 << 20,
+            call: None,
+            output: 16 << 20,
+            input: 8 << 20,
+            series: 100_000,
+            state: DEFAULT_MAX_STATE_BYTES,
+        }
     }
 }
 
@@ -132,6 +154,8 @@ struct RawGuestLimitsConfig {
     /// The number of series that the guest may declare or derive, beyond eight for each series that it is sent. The
     /// default is 100000.
     series: Option<usize>,
+    /// The size of the state that the guest keeps between starts. The default is 1MiB.
+    state: Option<GuestSizeLimit>,
 }
 
 impl FromNode for GuestLimits {
@@ -144,6 +168,7 @@ impl FromNode for GuestLimits {
             output: raw_config.output.map_or(default.output, |limit| limit.bytes),
             input: raw_config.input.map_or(default.input, |limit| limit.bytes),
             series: raw_config.series.unwrap_or(default.series),
+            state: raw_config.state.map_or(default.state, |limit| limit.bytes),
         })
     }
 }

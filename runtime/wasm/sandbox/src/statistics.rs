@@ -54,6 +54,11 @@ pub struct GuestStatistics {
     pub as_numbers: u64,
     /// The number of messages that went to the guest with their text.
     pub as_messages: u64,
+    /// The number of an aggregator's samples that arrived after the end of their interval, or after their window had
+    /// closed.
+    pub late: u64,
+    /// The number of an aggregator's samples that were left out because their window lies far ahead.
+    pub early: u64,
     /// The number of instances that ended in a fault.
     pub faults: u64,
     /// `true` if the guest is suspended at present, after repeated faults.
@@ -76,6 +81,8 @@ impl GuestStatistics {
         self.failed += other.failed;
         self.as_numbers += other.as_numbers;
         self.as_messages += other.as_messages;
+        self.late += other.late;
+        self.early += other.early;
         self.faults += other.faults;
         self.denied += other.denied;
         self.busy += other.busy;

@@ -103,8 +103,8 @@ pub(super) fn start(
     let mut config: Vec<_> = entry.entries()?.iter().filter(|(key, _)| key != "type").cloned().collect();
     config.push(("type".into(), source_type.with_value(ConfigValue::Text(source))));
     config.push(("defaults".into(), entry.with_value(ConfigValue::List(defaults.to_vec()))));
-    let (module, settings) = modules.builtin(BuiltinGuest::Solanum, name, entry.with_entries(config))?;
-    ModuleInstance::fixed(module, GuestSettings { limits, grants, ..settings })
+    let (module, settings) = modules.builtin(BuiltinGuest::Solanum, name, entry.with_entries(config), grants)?;
+    ModuleInstance::fixed(module, GuestSettings { limits, ..settings })
 }
 
 fn read_limits(source: &str, options: &mut ObjectReader<'_>) -> Result<GuestLimits, ConfigError> {

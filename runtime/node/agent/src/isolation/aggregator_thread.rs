@@ -4,15 +4,16 @@
 //! it skips whole intervals, because results from a part of the samples would be wrong. A series is *retired* when a
 //! series table forgets it.
 
+use std::collections::VecDeque;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Instant;
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
+use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
 use ccrt_pipeline::guest_status;
 use ccrt_rollout::ModuleInstance;
-use ccrt_sandbox::GuestAggregator;
+use ccrt_sandbox::{GuestAggregator, IntervalResults};
 
 use super::transfer::{BatchExporter, BatchImporter, PortableBatch};
 use super::{ModuleThreadOptions, spawn_module_thread};
@@ -25,17 +26,16 @@ const MAX_UNFINISHED_INTERVALS: usize = 16;
 /// Samples of known series gather until they take this much memory, so that small requests don't each wake the thread.
 const GATHERED_BYTES: usize = 128 << 10;
 
-/// The messages that one aggregator has derived from one interval.
-pub(crate) struct IntervalResults {
-    /// The timestamp of the beginning of the interval, in nanoseconds since 1970.
-    pub(crate) start_time: i64,
-    pub(crate) messages: Vec<Message>,
-}
+/// A function that runs on the aggregator's thread, with the guest and the thread's series table.
+type AggregatorCall = Box<dyn FnOnce(&mut GuestAggregator, &mut SeriesTable) + Send>;
 
 enum AggregatorJob {
     Observe(Box<PortableBatch>),
     /// End this interval, and return its results.
     Finish(Interval),
+    /// Close the windows that are due at this time, and return their results.
+    CloseWindows(i64),
+    Call(AggregatorCall),
     /// Forget the samples of the interval in progress.
     Discard,
     /// Go on with the instance that a reload has made.
@@ -48,8 +48,8 @@ enum AggregatorJob {
 struct AggregatorReport {
     /// The memory that the job's samples took while they waited.
     bytes: usize,
-    /// The results, if the job has ended an interval.
-    results: Option<IntervalResults>,
+    /// The results, if the job has ended an interval or closed windows.
+    results: Option<Vec<IntervalResults>>,
     status: PartStatus,
 }
 
@@ -59,6 +59,8 @@ pub(crate) struct AggregatorThread {
     exporter: BatchExporter,
     jobs: Sender<AggregatorJob>,
     reports: Receiver<AggregatorReport>,
+    /// The results of the latest report that haven't been taken.
+    results: VecDeque<IntervalResults>,
     /// The memory of the samples that the thread hasn't observed yet.
     waiting_bytes: usize,
     /// The value of `waiting_bytes` from which the interval in progress is skipped. It is the module's limit on memory.
@@ -98,6 +100,7 @@ impl AggregatorThread {
             exporter: BatchExporter::default(),
             jobs: job_sender,
             reports,
+            results: VecDeque::new(),
             waiting_bytes: 0,
             max_waiting_bytes,
             unfinished_intervals: 0,
@@ -109,7 +112,7 @@ impl AggregatorThread {
     }
 
     /// Returns the name under which the status is shown.
-    pub(crate) fn name(&self) -> &str {
+    fn name(&self) -> &str {
         &self.status.name
     }
 
@@ -149,6 +152,27 @@ impl AggregatorThread {
         self.is_skipping = self.unfinished_intervals >= MAX_UNFINISHED_INTERVALS;
     }
 
+    /// Closes the windows that are due at `now`. If samples have been left out, no open window has results.
+    pub(crate) fn close_windows(&mut self, now: i64) {
+        self.report_skipped_samples();
+        self.unfinished_intervals += 1;
+        self.send(AggregatorJob::CloseWindows(now));
+    }
+
+    /// Makes the thread run `call` once it has observed the samples so far.
+    pub(crate) fn with_guest(&mut self, call: AggregatorCall) {
+        self.report_skipped_samples();
+        self.send(AggregatorJob::Call(call));
+    }
+
+    /// Sends the gathered samples to an aggregator with windows, and tells it if any have been left out.
+    fn report_skipped_samples(&mut self) {
+        self.send_gathered_samples();
+        if std::mem::take(&mut self.is_skipping) {
+            self.send(AggregatorJob::Call(Box::new(|guest, _| guest.mark_incomplete("the module is behind"))));
+        }
+    }
+
     fn count_skipped_interval(&mut self) {
         let before = self.skipped_intervals;
         self.skipped_intervals += 1;
@@ -160,20 +184,22 @@ impl AggregatorThread {
 
     /// Takes the thread's reports, and returns the results of the oldest finished interval if there is one.
     pub(crate) fn next_results(&mut self) -> Option<IntervalResults> {
-        while let Ok(report) = self.reports.try_recv() {
+        while self.results.is_empty()
+            && let Ok(report) = self.reports.try_recv()
+        {
             self.waiting_bytes -= report.bytes;
             self.status = report.status;
-            if report.results.is_some() {
+            if let Some(results) = report.results {
                 self.unfinished_intervals -= 1;
-                return report.results;
+                self.results = results.into();
             }
         }
-        None
+        self.results.pop_front()
     }
 
     /// Returns true if no results are to come.
     pub(crate) fn is_idle(&self) -> bool {
-        self.unfinished_intervals == 0
+        self.unfinished_intervals == 0 && self.results.is_empty()
     }
 
     /// Forgets series that the router's table has retired.
@@ -255,11 +281,17 @@ impl AggregatorRunner {
         match job {
             AggregatorJob::Observe(samples) => {
                 bytes = samples.bytes();
-                self.observe(*samples);
+                self.observe(&samples);
             }
             AggregatorJob::Finish(interval) => {
                 let messages = self.instance.finish_interval(interval.start_time, interval.end_time);
-                results = Some(IntervalResults { start_time: interval.start_time, messages });
+                results = Some(vec![IntervalResults { start_time: interval.start_time, messages }]);
+            }
+            AggregatorJob::CloseWindows(now) => results = Some(self.instance.close_windows(now, &mut self.table)),
+            AggregatorJob::Call(call) => {
+                if let Some(guest) = self.instance.guest() {
+                    call(guest, &mut self.table);
+                }
             }
             AggregatorJob::Discard => self.instance.discard_interval(),
             AggregatorJob::Replace(instance) => self.instance = *instance,
@@ -271,7 +303,7 @@ impl AggregatorRunner {
         AggregatorReport { bytes, results, status: guest_status(&self.name, &self.instance) }
     }
 
-    fn observe(&mut self, samples: PortableBatch) {
+    fn observe(&mut self, samples: &PortableBatch) {
         self.importer.import(samples, &mut self.table, &mut self.batch, &mut Vec::new());
         if let Some(guest) = self.instance.guest() {
             guest.observe(self.batch.rows(), &self.batch, &self.table);

@@ -1,71 +1,25 @@
-//! One thread that runs a chain, and the router's handle to it.
+//! The router's handle to one thread that runs a chain.
 //!
 //! A *chain* is what one configuration key `process_messages` sets up: built-in rules, and then modules. A *tap* copies
-//! the messages at one position of a chain to an operator. A series is *retired* when a series table forgets it.
+//! the messages at one position of a chain to an operator. The router asks for each *tick* of the chain's timers, so that
+//! ticks keep their place among the batches.
 
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Instant;
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Row, SeriesTable};
-use ccrt_pipeline::{ChainTotals, ProcessorChain, Tap};
+use ccrt_message::{Batch, Message, Row, SeriesTable};
+use ccrt_pipeline::{ProcessorChain, Tap};
+use ccrt_sandbox::TimerCall;
 
-use super::join_limit::JoinLimit;
+use super::chain_runner::{
+    ChainChange, ChainChannels, ChainInput, ChainJob, ChainProgress, ChainResult, ChainRunner, ChainSnapshot,
+};
 use super::transfer::{BatchExporter, BatchImporter, PortableBatch};
 use super::{ModuleThreadOptions, spawn_module_thread};
-
-/// Work that waits its turn. `C` is the router's own data about a batch.
-#[expect(clippy::large_enum_variant, reason = "nearly every job is the large variant, which a box would only slow")]
-enum ChainJob<C> {
-    Process(ChainInput<C>),
-    /// Forget the series that have had no message since the previous such job.
-    RetireIdle,
-    /// Look for a [`ChainChange`].
-    Wake,
-}
-
-struct ChainInput<C> {
-    batch: PortableBatch,
-    /// Only batches whose contexts are equal may be joined.
-    context: C,
-    /// True if the result must include the messages that the chain drops.
-    returns_dropped: bool,
-}
-
-/// A change that overtakes the waiting batches, so that a reload can replace a module that is far behind.
-enum ChainChange {
-    Replace(Box<ProcessorChain>),
-    /// Attach a tap behind this many processors.
-    AddTap(usize, Box<Tap>),
-}
-
-/// The thread's answer for one batch. Of batches that were joined, the first has the whole result, and the others have
-/// the default.
-#[derive(Default)]
-struct ChainResult {
-    batch: PortableBatch,
-    progress: ChainProgress,
-    /// The status of each guest. `None` means that it hasn't changed.
-    guests: Option<GuestStatuses>,
-}
-
-/// The counts for one result.
-#[derive(Clone, Copy, Default)]
-pub(super) struct ChainProgress {
-    /// The number of messages that went in.
-    pub(super) messages: usize,
-    /// The memory that those messages took while they waited.
-    pub(super) bytes: usize,
-    /// What the chain has dropped, added and lost of them.
-    pub(super) totals: ChainTotals,
-}
-
-struct GuestStatuses {
-    /// The number of times that the chain had been replaced, by which the router ignores a replaced chain's statuses.
-    revision: u64,
-    parts: Vec<PartStatus>,
-}
 
 /// The router's handle to a thread that runs a chain. No method waits for the chain. The thread ends after its current
 /// batch when this is dropped.
@@ -78,11 +32,17 @@ pub(super) struct ChainThread<C> {
     results: Receiver<ChainResult>,
     /// The thread begins its work when this is dropped.
     start_signal: Option<Sender<()>>,
-    /// The guests' statuses as of the latest result.
-    guests: GuestStatuses,
+    /// The state of the chain as of the latest result.
+    snapshot: ChainSnapshot,
+    /// The batches whose results haven't been taken, each with its context. A stop saves them.
+    unfinished: VecDeque<(C, Arc<PortableBatch>)>,
+    /// The series that the batches before `unfinished` have declared, without which those can't be read.
+    finished_series: BatchImporter,
+    /// The number of calls of the timers whose results haven't been taken.
+    unfinished_timer_calls: usize,
 }
 
-impl<C: PartialEq + Send + 'static> ChainThread<C> {
+impl<C: Clone + PartialEq + Send + 'static> ChainThread<C> {
     /// Starts a thread that holds its batches until [`release`](Self::release). `place` names the chain's owner.
     pub(super) fn start(
         chain: ProcessorChain,
@@ -93,22 +53,8 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
         let (change_sender, changes) = mpsc::channel();
         let (result_sender, results) = mpsc::channel();
         let (start_signal, released) = mpsc::channel();
-        let guests = GuestStatuses { revision: 0, parts: chain.status(place) };
-        let runner = ChainRunner {
-            place: place.to_owned(),
-            chain,
-            revision: 0,
-            table: options.new_table(),
-            batch: Batch::default(),
-            importer: BatchImporter::default(),
-            exporter: BatchExporter::default(),
-            join_limit: JoinLimit::default(),
-            jobs,
-            next_job: None,
-            changes,
-            results: result_sender,
-            options: options.clone(),
-        };
+        let snapshot = first_snapshot(0, &chain, place);
+        let runner = ChainRunner::new(chain, place, ChainChannels { jobs, changes, results: result_sender }, options);
         spawn_module_thread(move || {
             let _ = released.recv();
             runner.run();
@@ -120,7 +66,10 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
             changes: change_sender,
             results,
             start_signal: Some(start_signal),
-            guests,
+            snapshot,
+            unfinished: VecDeque::new(),
+            finished_series: BatchImporter::default(),
+            unfinished_timer_calls: 0,
         })
     }
 
@@ -131,8 +80,37 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
 
     /// Queues the rows of the exporter as one batch, for which there will be one result.
     pub(super) fn submit(&mut self, context: C, returns_dropped: bool) {
-        let batch = self.exporter.take();
+        let batch = Arc::new(self.exporter.take());
+        self.unfinished.push_back((context.clone(), batch.clone()));
         self.send(ChainJob::Process(ChainInput { batch, context, returns_dropped }));
+    }
+
+    /// Queues `call` behind the batches so far. There will be one result for it.
+    pub(super) fn submit_timer_call(&mut self, call: TimerCall) {
+        self.unfinished_timer_calls += 1;
+        self.send(ChainJob::Timer(call));
+    }
+
+    /// Returns when the chain wants its next tick, or `None` if it wants none or hasn't finished the previous one.
+    pub(super) fn next_tick(&self) -> Option<Instant> {
+        self.snapshot.next_tick.filter(|_| self.unfinished_timer_calls == 0)
+    }
+
+    /// Returns true if the chain may hold results back, now or after the work that waits for it.
+    pub(super) fn needs_flush(&self) -> bool {
+        self.snapshot.needs_flush || !self.unfinished.is_empty() || self.unfinished_timer_calls > 0
+    }
+
+    /// Returns the context and the messages of each batch whose result hasn't been taken. No batch may follow.
+    pub(super) fn take_unfinished(&mut self) -> Vec<(C, Vec<Message>)> {
+        let mut table = SeriesTable::default();
+        let mut batches = Vec::new();
+        for (context, portable) in self.unfinished.drain(..) {
+            let mut batch = Batch::default();
+            self.finished_series.import(&portable, &mut table, &mut batch, &mut Vec::new());
+            batches.push((context, batch.messages(&table).collect()));
+        }
+        batches
     }
 
     /// Appends the oldest result's messages to `batch` and `dropped`. Returns `None` if that result isn't ready.
@@ -143,18 +121,22 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
         dropped: &mut Vec<Row>,
     ) -> Option<ChainProgress> {
         let result = self.results.try_recv().ok()?;
-        self.importer.import(result.batch, table, batch, dropped);
-        if let Some(guests) = result.guests
-            && guests.revision == self.guests.revision
-        {
-            self.guests = guests;
+        self.importer.import(&result.batch, table, batch, dropped);
+        for (_, finished) in self.unfinished.drain(..result.batch_count) {
+            self.finished_series.follow_series(&finished);
+        }
+        if let Some(snapshot) = result.snapshot {
+            self.unfinished_timer_calls -= usize::from(result.batch_count == 0);
+            if snapshot.revision == self.snapshot.revision {
+                self.snapshot = snapshot;
+            }
         }
         Some(result.progress)
     }
 
-    /// Makes `chain` process every batch that the thread hasn't begun.
+    /// Makes `chain` process every batch that the thread hasn't begun. The old chain is flushed first.
     pub(super) fn replace(&mut self, chain: ProcessorChain, place: &str) {
-        self.guests = GuestStatuses { revision: self.guests.revision + 1, parts: chain.status(place) };
+        self.snapshot = first_snapshot(self.snapshot.revision + 1, &chain, place);
         self.change(ChainChange::Replace(Box::new(chain)));
     }
 
@@ -168,7 +150,7 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
     }
 
     pub(super) fn guest_statuses(&self) -> &[PartStatus] {
-        &self.guests.parts
+        &self.snapshot.guests
     }
 
     /// Ends a thread that has no batch, and waits until it has logged its summary or `deadline` has come.
@@ -189,130 +171,7 @@ impl<C: PartialEq + Send + 'static> ChainThread<C> {
     }
 }
 
-/// The thread's side of a [`ChainThread`].
-struct ChainRunner<C> {
-    place: String,
-    chain: ProcessorChain,
-    /// The number of times that the chain has been replaced.
-    revision: u64,
-    table: SeriesTable,
-    batch: Batch,
-    importer: BatchImporter,
-    exporter: BatchExporter,
-    join_limit: JoinLimit,
-    jobs: Receiver<ChainJob<C>>,
-    /// A job that was taken from `jobs`, and couldn't be joined to the batch before it.
-    next_job: Option<ChainJob<C>>,
-    changes: Receiver<ChainChange>,
-    results: Sender<ChainResult>,
-    options: ModuleThreadOptions,
-}
-
-impl<C: PartialEq> ChainRunner<C> {
-    fn run(mut self) {
-        while let Some(job) = self.next_job.take().or_else(|| self.jobs.recv().ok()) {
-            self.apply_changes();
-            match job {
-                ChainJob::Process(input) => {
-                    let has_router = self.process(input);
-                    if !has_router {
-                        break;
-                    }
-                }
-                ChainJob::RetireIdle => {
-                    let retired = self.table.retire_idle();
-                    self.chain.retire(&retired);
-                    self.exporter.retire(&retired);
-                }
-                ChainJob::Wake => {}
-            }
-        }
-        self.chain.log_summary();
-    }
-
-    fn apply_changes(&mut self) {
-        for change in self.changes.try_iter() {
-            match change {
-                ChainChange::Replace(chain) => {
-                    self.chain.replace(*chain);
-                    self.revision += 1;
-                    self.join_limit = JoinLimit::default();
-                }
-                ChainChange::AddTap(position, tap) => self.chain.add_tap(position, *tap),
-            }
-        }
-    }
-
-    /// Processes `first` with the waiting batches that may be joined to it. Returns false if nobody wants the results.
-    fn process(&mut self, first: ChainInput<C>) -> bool {
-        let ChainInput { batch, context, returns_dropped } = first;
-        let mut bytes = self.import(batch);
-        let mut batch_count = 1;
-        while let Some(next) = self.next_to_join(&context, batch_count) {
-            bytes += self.import(next);
-            batch_count += 1;
-        }
-        let messages = self.batch.len();
-
-        let totals_before = self.chain.totals();
-        let began = Instant::now();
-        let dropped = self.chain.process(&mut self.batch, &mut self.table);
-        let elapsed = began.elapsed();
-        if returns_dropped {
-            self.exporter.extend_dropped(dropped, &self.batch, &self.table);
-        }
-        self.exporter.extend(self.batch.rows(), &self.batch, &self.table);
-        let batch = self.exporter.take();
-        self.join_limit = JoinLimit::after(batch_count, messages, elapsed, self.chain.shortest_deadline());
-
-        self.batch.clear();
-        let retired = self.table.trim();
-        if !retired.is_empty() {
-            self.chain.retire(&retired);
-            self.exporter.retire(&retired);
-        }
-
-        let progress = ChainProgress { messages, bytes, totals: self.chain.totals().since(totals_before) };
-        let guests = GuestStatuses { revision: self.revision, parts: self.chain.status(&self.place) };
-        let mut has_router = self.results.send(ChainResult { batch, progress, guests: Some(guests) }).is_ok();
-        for _ in 1..batch_count {
-            has_router &= self.results.send(ChainResult::default()).is_ok();
-        }
-        self.announce_results();
-        has_router
-    }
-
-    /// Gets the router to take the results. A thread without further work does that itself, which spares waking the
-    /// router's thread. Otherwise the two work side by side.
-    fn announce_results(&mut self) {
-        if self.next_job.is_none() {
-            self.next_job = self.jobs.try_recv().ok();
-        }
-        if self.next_job.is_some() || !(self.options.take_results_directly)() {
-            self.options.router.wake();
-        }
-    }
-
-    /// Appends `portable` to the thread's batch, and returns the memory that it has taken.
-    fn import(&mut self, portable: PortableBatch) -> usize {
-        let bytes = portable.bytes();
-        self.importer.import(portable, &mut self.table, &mut self.batch, &mut Vec::new());
-        bytes
-    }
-
-    /// Returns the next waiting batch, if it may be joined to the `batch_count` batches that have been imported.
-    fn next_to_join(&mut self, context: &C, batch_count: usize) -> Option<PortableBatch> {
-        match self.jobs.try_recv().ok()? {
-            ChainJob::Process(next)
-                if next.context == *context
-                    && self.join_limit.allows(batch_count + 1, self.batch.len() + next.batch.len()) =>
-            {
-                Some(next.batch)
-            }
-            job => {
-                self.next_job = Some(job);
-                None
-            }
-        }
-    }
+/// Returns the snapshot of a chain that hasn't run yet. Its first tick starts its modules, which then say what they want.
+fn first_snapshot(revision: u64, chain: &ProcessorChain, place: &str) -> ChainSnapshot {
+    ChainSnapshot { revision, guests: chain.status(place), next_tick: Some(Instant::now()), needs_flush: true }
 }

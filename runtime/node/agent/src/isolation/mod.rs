@@ -14,6 +14,7 @@
 //! Start reading at [`stage`]. Each thread has its own series table, and [`transfer`] carries batches between tables.
 
 mod aggregator_thread;
+mod chain_runner;
 mod chain_thread;
 mod join_limit;
 mod stage;
@@ -25,7 +26,7 @@ use std::sync::Arc;
 use ccrt_config::ConfigError;
 use ccrt_message::SeriesTable;
 
-pub(crate) use self::aggregator_thread::{AggregatorThread, IntervalResults};
+pub(crate) use self::aggregator_thread::AggregatorThread;
 pub(crate) use self::stage::ChainStage;
 pub(crate) use self::thread_group::StageOutput;
 use crate::event::RouterSender;

@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
 use ccrt_pipeline::{ChainTotals, ProcessorChain, Tap, TapError};
+use ccrt_sandbox::TimerCall;
 
 use super::ModuleThreadOptions;
 use super::thread_group::{ChainThreadGroup, StageOutput};
@@ -42,6 +43,10 @@ pub(crate) struct ChainStage<C, M> {
     /// There are several groups after a reload has changed the number of threads, until the old ones have finished
     /// their backlog. That keeps the order of each series, and the new instances get the state that the old ones leave.
     groups: VecDeque<ChainThreadGroup<C, M>>,
+    /// The call that the inline chain's timers get from [`next_output`](Self::next_output), with its results' context.
+    due_timer_call: Option<(TimerCall, C)>,
+    /// The batches that an earlier run has left in this backlog, until `next_output` takes them up.
+    restored: VecDeque<(C, Vec<Message>)>,
     /// The names that can be tapped, each with its positions in the chain.
     tap_points: Vec<(String, Range<usize>)>,
     /// The memory from which the backlog is full.
@@ -68,6 +73,8 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
             inline,
             has_modules: false,
             groups: VecDeque::new(),
+            due_timer_call: None,
+            restored: VecDeque::new(),
             max_backlog_bytes: DEFAULT_BACKLOG_BYTES,
             returns_dropped: false,
             dropped_by_threads: Vec::new(),
@@ -77,7 +84,8 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         }
     }
 
-    /// Switches to `chain` between two batches, and keeps the backlog and the totals.
+    /// Switches to `chain` between two batches, and keeps the backlog and the totals. Threads flush their old chain, and
+    /// the caller must have [flushed](Self::flush_inline) an inline one.
     pub(crate) fn replace(&mut self, chain: ProcessorChain, options: &ModuleThreadOptions) -> Result<(), ConfigError> {
         self.tap_points = chain.stages(&self.place);
         self.has_modules = chain.has_modules();
@@ -101,15 +109,81 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         Ok(())
     }
 
-    /// Ends the threads that a reload has made obsolete once they have no backlog, and lets the next ones work.
+    /// Ends the threads that a reload has made obsolete once they have no backlog and are flushed, and lets the next ones work.
     fn remove_finished_groups(&mut self) {
-        let needed_groups = usize::from(self.has_modules);
-        while self.groups.len() > needed_groups && self.groups.front().is_some_and(ChainThreadGroup::is_idle) {
+        while self.finished_group().is_some_and(|group| !group.needs_flush()) {
             self.groups.pop_front();
         }
         if let Some(group) = self.groups.front_mut() {
             group.release();
         }
+    }
+
+    /// Returns the threads that work now, if a reload has made them obsolete and they have no backlog.
+    fn finished_group(&self) -> Option<&ChainThreadGroup<C, M>> {
+        self.groups.front().filter(|group| self.groups.len() > usize::from(self.has_modules) && group.is_idle())
+    }
+
+    /// Returns the name of the chain's owner, such as `sink.out`.
+    pub(crate) fn place(&self) -> &str {
+        &self.place
+    }
+
+    /// Returns when [`tick`](Self::tick) has work to do, or `None` if it never has.
+    #[inline]
+    pub(crate) fn next_tick(&self) -> Option<Instant> {
+        match self.groups.front() {
+            Some(_) if self.finished_group().is_some() => Some(Instant::now()),
+            Some(group) => group.next_tick(),
+            None => self.inline.next_tick(),
+        }
+    }
+
+    /// Gives the processors the ticks that are due, and flushes obsolete threads. The results come from
+    /// [`next_output`](Self::next_output) with `context`.
+    pub(crate) fn tick(&mut self, context: &C) {
+        let Some(next_tick) = self.next_tick() else { return };
+        let now = Instant::now();
+        let call = if self.finished_group().is_some() { TimerCall::Flush } else { TimerCall::Tick };
+        match self.groups.front_mut() {
+            Some(group) => group.submit_timer_call(call, context, now),
+            None if next_tick <= now => self.due_timer_call = Some((call, context.clone())),
+            None => {}
+        }
+    }
+
+    /// Flushes the processors behind the backlog. The results come from [`next_output`](Self::next_output) with `context`.
+    pub(crate) fn flush(&mut self, context: &C) {
+        for group in &mut self.groups {
+            group.submit_timer_call(TimerCall::Flush, context, Instant::now());
+        }
+        self.flush_inline(context);
+    }
+
+    /// Works like [`flush`](Self::flush), but only if the chain has no threads.
+    pub(crate) fn flush_inline(&mut self, context: &C) {
+        if !self.has_threads() && self.inline.needs_flush() {
+            self.due_timer_call = Some((TimerCall::Flush, context.clone()));
+        }
+    }
+
+    /// Returns true if a processor may hold results back.
+    pub(crate) fn needs_flush(&self) -> bool {
+        if self.has_threads() {
+            self.groups.iter().any(ChainThreadGroup::needs_flush)
+        } else {
+            self.inline.needs_flush()
+        }
+    }
+
+    /// Removes the batches of the backlog, and returns the context and the messages of each. No batch may follow.
+    pub(crate) fn take_backlog(&mut self) -> Vec<(C, Vec<Message>)> {
+        self.groups.iter_mut().flat_map(ChainThreadGroup::take_backlog).collect()
+    }
+
+    /// Queues a batch that an earlier run has left. Its result comes from [`next_output`](Self::next_output).
+    pub(crate) fn restore(&mut self, context: C, messages: Vec<Message>) {
+        self.restored.push_back((context, messages));
     }
 
     /// Makes a stage with the same inline chain, for a worker's series table.
@@ -127,9 +201,10 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         !self.has_threads() && self.inline.is_empty()
     }
 
-    /// Returns true if a [replica](Self::replica) can't do this stage's work, because it has a module or a tap.
+    /// Returns true if a [replica](Self::replica) can't do this stage's work, because it has a module, a tap or
+    /// a built-in guest with state.
     pub(crate) fn must_see_all_messages(&self) -> bool {
-        self.has_threads() || self.inline.has_taps()
+        self.has_threads() || self.inline.has_taps() || !self.inline.is_parallel()
     }
 
     /// Runs an inline chain on `batch`, and returns true.
@@ -164,6 +239,21 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
     /// Returns the oldest result or marker of the backlog, if it is ready. A result goes to `batch`, which must be
     /// empty.
     pub(crate) fn next_output(&mut self, batch: &mut Batch, table: &mut SeriesTable) -> Option<StageOutput<C, M>> {
+        if let Some((call, context)) = self.due_timer_call.take() {
+            self.dropped_by_threads.clear();
+            self.inline.call_timers(call, batch, table);
+            return Some(StageOutput::Batch(context));
+        }
+        while let Some((context, messages)) = self.restored.pop_front() {
+            for message in &messages {
+                batch.push_message(message, table);
+            }
+            if self.process(batch, table, &context) {
+                return Some(StageOutput::Batch(context));
+            }
+            batch.clear();
+        }
+
         let group = self.groups.front_mut()?;
         self.dropped_by_threads.clear();
         let output = group.next_output(table, batch, &mut self.dropped_by_threads, &mut self.totals_of_threads)?;
@@ -176,9 +266,9 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         if self.dropped_by_threads.is_empty() { self.inline.dropped() } else { &self.dropped_by_threads }
     }
 
-    /// Returns true if there is no backlog.
+    /// Returns true if there is no backlog, and no other output is to come.
     pub(crate) fn is_idle(&self) -> bool {
-        self.groups.iter().all(ChainThreadGroup::is_idle)
+        self.due_timer_call.is_none() && self.restored.is_empty() && self.groups.iter().all(ChainThreadGroup::is_idle)
     }
 
     /// Returns true if the backlog has reached its size. Messages whose source can't wait are then [lost](Self::lose).
@@ -208,7 +298,7 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
     }
 
     /// Returns the place as the log writes it, such as `sink out`.
-    fn label(&self) -> String {
+    pub(crate) fn label(&self) -> String {
         self.place.replacen('.', " ", 1)
     }
 
@@ -292,7 +382,7 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
 
     /// Ends the stage, logs its guests' summaries, and returns the number of messages that it has ever lost.
     ///
-    /// A backlog is lost. Idle threads get until `deadline` to write their summaries.
+    /// A backlog that hasn't been [taken](Self::take_backlog) is lost. Idle threads get until `deadline` to write their summaries.
     pub(crate) fn finish(&mut self, deadline: Instant) -> u64 {
         let unprocessed = self.waiting_messages();
         if unprocessed > 0 {

@@ -8,8 +8,9 @@ use std::time::Instant;
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
 use ccrt_pipeline::{ChainTotals, ProcessorChain, add_guest_statuses};
+use ccrt_sandbox::TimerCall;
 
 use super::ModuleThreadOptions;
 use super::chain_thread::ChainThread;
@@ -24,7 +25,12 @@ pub(crate) enum StageOutput<C, M> {
 
 /// A batch whose result the router hasn't taken yet, or a marker behind one.
 enum PendingItem<C, M> {
-    Batch { context: C, thread: usize, submitted_at: Instant },
+    /// A call of the timers is a batch without `submitted_at`, since no message waits in it.
+    Batch {
+        context: C,
+        thread: usize,
+        submitted_at: Option<Instant>,
+    },
     Marker(M),
 }
 
@@ -83,7 +89,7 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
     /// Returns when the oldest pending batch was submitted, or `None` if there is none.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
         self.pending.iter().find_map(|item| match item {
-            PendingItem::Batch { submitted_at, .. } => Some(*submitted_at),
+            PendingItem::Batch { submitted_at, .. } => *submitted_at,
             PendingItem::Marker(_) => None,
         })
     }
@@ -100,7 +106,7 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
             }
         }
 
-        let submitted_at = Instant::now();
+        let submitted_at = Some(Instant::now());
         for (index, thread) in self.threads.iter_mut().enumerate() {
             let gathered = thread.exporter.gathered();
             if gathered.is_empty() {
@@ -111,6 +117,40 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
             thread.submit(context.clone(), returns_dropped);
             self.pending.push_back(PendingItem::Batch { context: context.clone(), thread: index, submitted_at });
         }
+    }
+
+    /// Returns when a thread wants its next tick, or `None` if none does.
+    pub(super) fn next_tick(&self) -> Option<Instant> {
+        self.threads.iter().filter_map(ChainThread::next_tick).min()
+    }
+
+    /// Returns true if a thread may hold results back.
+    pub(super) fn needs_flush(&self) -> bool {
+        self.threads.iter().any(ChainThread::needs_flush)
+    }
+
+    /// Queues `call` for each thread that it is due for at `now`. The results come with `context`.
+    pub(super) fn submit_timer_call(&mut self, call: TimerCall, context: &C, now: Instant) {
+        for (index, thread) in self.threads.iter_mut().enumerate() {
+            let is_due = match call {
+                TimerCall::Tick => thread.next_tick().is_some_and(|time| time <= now),
+                TimerCall::Flush => thread.needs_flush(),
+            };
+            if is_due {
+                thread.submit_timer_call(call);
+                self.pending.push_back(PendingItem::Batch {
+                    context: context.clone(),
+                    thread: index,
+                    submitted_at: None,
+                });
+            }
+        }
+    }
+
+    /// Returns the context and the messages of each batch that the threads haven't finished. No batch may follow.
+    pub(super) fn take_backlog(&mut self) -> Vec<(C, Vec<Message>)> {
+        self.waiting_messages = 0;
+        self.threads.iter_mut().flat_map(ChainThread::take_unfinished).collect()
     }
 
     pub(super) fn push_marker(&mut self, marker: M) {

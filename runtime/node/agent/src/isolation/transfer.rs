@@ -133,23 +133,28 @@ impl BatchImporter {
     /// Appends the messages of `portable` to `batch`, and its dropped messages to `dropped`.
     pub(super) fn import(
         &mut self,
-        portable: PortableBatch,
+        portable: &PortableBatch,
         table: &mut SeriesTable,
         batch: &mut Batch,
         dropped: &mut Vec<Row>,
     ) {
-        for id in portable.retired {
-            self.series.take(id);
-        }
-        for (id, series) in portable.declared {
-            *self.series.entry(id) = Some(series);
-        }
-        for row in portable.rows {
+        self.follow_series(portable);
+        for &row in &portable.rows {
             let row = self.import_row(row, &portable.values, table, batch);
             batch.push(row);
         }
-        for row in portable.dropped_rows {
+        for &row in &portable.dropped_rows {
             dropped.push(self.import_row(row, &portable.values, table, batch));
+        }
+    }
+
+    /// Notes the series that `portable` declares and retires, as importing it would.
+    pub(super) fn follow_series(&mut self, portable: &PortableBatch) {
+        for &id in &portable.retired {
+            self.series.take(id);
+        }
+        for (id, series) in &portable.declared {
+            *self.series.entry(*id) = Some(series.clone());
         }
     }
 
@@ -203,7 +208,7 @@ mod tests {
         for (portable, expected) in in_transit {
             let mut batch = Batch::default();
             let mut dropped = Vec::new();
-            importer.import(portable, &mut receiving_table, &mut batch, &mut dropped);
+            importer.import(&portable, &mut receiving_table, &mut batch, &mut dropped);
             let arrived: Vec<_> = batch.rows().chain(dropped).map(|row| batch.message(row, &receiving_table)).collect();
             assert_eq!(arrived, expected);
             receiving_table.trim();

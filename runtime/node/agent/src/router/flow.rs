@@ -40,4 +40,6 @@ pub(super) enum FlowMarker {
     PayloadEnd(PayloadNumber),
     /// The aggregators have seen all samples of the interval.
     IntervalEnd(Interval),
+    /// The aggregators have seen all samples that arrived before this time, in nanoseconds since 1970.
+    WindowsDue(i64),
 }

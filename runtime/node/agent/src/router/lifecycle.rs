@@ -10,16 +10,13 @@ use ccrt_config::ConfigError;
 use ccrt_sinks::SinkNames;
 
 use super::Router;
-use super::pipeline::RemovedSink;
 use super::receiver_state::ReceiverState;
 use super::shared::ReceiverSender;
 use super::sink_stage::{SinkChain, SinkStage};
+use super::timers::MAY_EXCEED_CAPACITY;
 use crate::router_config::RouterConfig;
 use crate::run::{DeliverySummary, RunMode};
 use crate::topology::{PlannedPeers, PlannedReceiver, PlannedSink};
-
-/// The time that the modules of a sink which a reload has removed get for the messages that wait for them.
-const REMOVED_SINK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The time that shutdown gives the threads of modules to end, once they have no more work.
 const THREAD_END_TIMEOUT: Duration = Duration::from_millis(500);
@@ -33,6 +30,7 @@ impl Router {
         mode: RunMode,
     ) -> Result<(), ConfigError> {
         self.stop_workers();
+        self.flush_replaced_chains(config.new_chain.is_some(), &peers);
         self.pipeline.hostname = config.hostname;
         self.pipeline.interval_timestamp = config.interval_timestamp;
         self.max_forward = config.max_forward;
@@ -42,7 +40,7 @@ impl Router {
         if let Some(aggregates) = config.new_aggregates {
             // Without an order, `--once` would print the aggregates as their threads happen to finish.
             self.pipeline.aggregates.keeps_order = mode == RunMode::Once;
-            self.pipeline.aggregates.replace(aggregates, &self.module_threads)?;
+            self.pipeline.aggregates.replace(aggregates, &self.module_threads, &mut self.pipeline.table)?;
         }
         self.pipeline.chain.returns_dropped = self.pipeline.aggregates.wants_samples();
         self.replace_sinks(peers.sinks)?;
@@ -57,8 +55,7 @@ impl Router {
         let names = SinkNames::new(planned.iter().map(|sink| sink.name.clone()).collect());
         for PlannedSink { name, new, new_chain } in planned {
             // A sink that comes back before its backlog is finished goes on behind that backlog, which keeps the order.
-            let removed = self.pipeline.removed_sinks.extract_if(.., |removed| removed.stage.name == name);
-            previous.extend(removed.map(|removed| removed.stage));
+            previous.extend(self.pipeline.removed_sinks.extract_if(.., |removed| removed.name == name));
 
             let mut chain = SinkChain::new(format!("sink.{name}"));
             let mut handle = None;
@@ -85,8 +82,11 @@ impl Router {
                 self.summary.add(&counts);
             }
         }
-        let deadline = Instant::now() + REMOVED_SINK_TIMEOUT;
-        self.pipeline.removed_sinks.extend(previous.into_iter().map(|stage| RemovedSink { stage, deadline }));
+        for mut removed in previous {
+            removed.chain.flush(&MAY_EXCEED_CAPACITY);
+            self.pipeline.removed_sinks.push(removed);
+        }
+        self.pipeline.take_results();
         Ok(())
     }
 
@@ -154,12 +154,15 @@ impl Router {
 
     /// Ends the receivers and sinks that a reload has removed. Each stays while messages wait for its modules.
     pub(super) fn remove_finished_peers(&mut self, now: Instant) {
-        let is_due = |removed: &mut RemovedSink<_>| removed.stage.chain.is_idle() || removed.deadline <= now;
-        for RemovedSink { mut stage, .. } in self.pipeline.removed_sinks.extract_if(.., is_due) {
+        for mut stage in self.pipeline.removed_sinks.extract_if(.., |removed| removed.chain.is_idle()) {
             self.summary.lost += stage.chain.finish(now);
             self.draining_sinks.extend(stage.output.close_in_background());
         }
 
+        let context = self.received_context();
+        while self.pipeline.receivers.iter_mut().any(|receiver| receiver.flush_if_ended(&context)) {
+            self.pipeline.take_results();
+        }
         if self.pipeline.receivers.iter().any(ReceiverState::is_finished) {
             self.stop_workers();
             for mut removed in self.pipeline.receivers.extract_if(.., |state| state.is_finished()) {
@@ -178,13 +181,13 @@ impl Router {
 
     /// Lets the sinks deliver what they hold, for `timeout` at most, and returns the totals of the run.
     ///
-    /// The messages that still wait for modules are lost.
+    /// The messages that still wait for modules are saved for the next start.
     pub(crate) fn close(&mut self, timeout: Duration) -> DeliverySummary {
         self.pipeline.aggregates.keeps_order = false;
         self.take_results(Instant::now());
         self.stop_workers();
         self.receipts.abandon();
-        self.pipeline.sinks.extend(self.pipeline.removed_sinks.drain(..).map(|removed| removed.stage));
+        self.pipeline.sinks.append(&mut self.pipeline.removed_sinks);
         // All sinks start to drain before the wait for the first one.
         for sink in &self.pipeline.sinks {
             sink.output.drain();
@@ -192,6 +195,7 @@ impl Router {
         let deadline = Instant::now() + timeout;
 
         let mut summary = self.summary;
+        summary.lost += self.save_backlogs();
         let thread_deadline = Instant::now() + THREAD_END_TIMEOUT;
         for chain in self.pipeline.upstream_chains() {
             summary.lost += chain.finish(thread_deadline);
@@ -199,7 +203,7 @@ impl Router {
         for sink in &mut self.pipeline.sinks {
             summary.lost += sink.chain.finish(thread_deadline);
         }
-        self.pipeline.aggregates.finish(thread_deadline);
+        self.pipeline.aggregates.finish(&mut self.pipeline.table, thread_deadline);
         for sink in self.pipeline.sinks.drain(..) {
             summary.add(&sink.output.close(deadline));
         }

@@ -9,11 +9,14 @@ mod lifecycle;
 mod pipeline;
 mod receipts;
 mod receiver_state;
+mod saved_backlogs;
 mod shared;
 mod sink_stage;
 mod status;
+mod timers;
 mod workers;
 
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::thread::JoinHandle;
 use std::time::Instant;
@@ -30,8 +33,9 @@ use self::receipts::{Durability, PendingReceipts, WaitingSender};
 pub(crate) use self::shared::SharedRouter;
 use self::shared::{DirectAccess, borrow_router};
 use self::sink_stage::SinkStage;
+pub(crate) use self::timers::StopPhase;
 use self::workers::{EncodedPayload, WorkerPool};
-use crate::aggregates::MessageOrigin;
+use crate::aggregates::{IntervalAggregates, MessageOrigin};
 use crate::event::RouterSender;
 use crate::isolation::ModuleThreadOptions;
 use crate::run::DeliverySummary;
@@ -55,6 +59,12 @@ pub(crate) struct Router {
     max_forward: usize,
     /// The totals of the sinks, receivers and chains that have ended.
     summary: DeliverySummary,
+    /// The beginning of the interval in progress, in nanoseconds since 1970.
+    pub(crate) interval_time: i64,
+    /// The folder in which a stop leaves the messages that wait for modules. With `None`, they are lost.
+    backlog_folder: Option<PathBuf>,
+    /// True once the stop has begun to flush the chains, after which they get no more ticks.
+    is_stopping: bool,
 }
 
 /// A payload that the router has decided to take, and has given to a worker.
@@ -67,13 +77,17 @@ struct AdmittedPayload {
 
 impl Router {
     /// Makes a router without receivers, rules or sinks. [`apply`](Self::apply) adds those.
-    fn new(main: &MainConfig, sender: RouterSender, shared: Weak<Mutex<Self>>) -> Self {
+    ///
+    /// A stop leaves its unfinished work in `state_folder`, if that is given.
+    fn new(main: &MainConfig, state_folder: Option<PathBuf>, sender: RouterSender, shared: Weak<Mutex<Self>>) -> Self {
         let take_results_directly = Arc::new({
             let shared = shared.clone();
             move || borrow_router(&shared, |_, _| {})
         });
+        let mut pipeline = RouterPipeline::new(main.max_series);
+        pipeline.aggregates = IntervalAggregates::new(state_folder.as_ref().map(|folder| folder.join("windows.lp")));
         Self {
-            pipeline: RouterPipeline::new(main.max_series),
+            pipeline,
             workers: WorkerPool::new(main.threads, sender.clone()),
             module_threads: ModuleThreadOptions {
                 threads: main.threads,
@@ -88,6 +102,9 @@ impl Router {
             draining_sinks: Vec::new(),
             max_forward: 0,
             summary: DeliverySummary::default(),
+            interval_time: ccrt_system::now(),
+            backlog_folder: state_folder.map(|folder| folder.join("backlog")),
+            is_stopping: false,
         }
     }
 
@@ -146,7 +163,8 @@ impl Router {
         }
     }
 
-    /// Sends on what the workers, the modules and the aggregators have finished, without waiting for the rest.
+    /// Sends on what the workers, the modules and the aggregators have finished, without waiting for the rest, and runs the
+    /// timers that are due.
     ///
     /// Call this after each event, and at the [`deadline`](Self::deadline).
     pub(crate) fn take_results(&mut self, now: Instant) {
@@ -154,25 +172,23 @@ impl Router {
             self.queue_encoded(admitted, encoded);
         }
         self.pipeline.take_results();
+        if self.next_timer().is_some_and(|time| time <= Instant::now()) {
+            self.run_timers();
+            self.pipeline.take_results();
+        }
         for number in self.pipeline.finished_payloads.drain(..) {
             self.receipts.complete(number, || deliver_or_sync(&mut self.pipeline.sinks));
         }
         self.receipts.answer_overdue(now);
-        while let Some(results) = self.pipeline.aggregates.next_results() {
-            self.accept(MessageOrigin::Aggregated, &results.messages, results.start_time);
+        while let Some((origin, results)) = self.pipeline.aggregates.next_results() {
+            self.accept(origin, &results.messages, results.start_time);
         }
         self.remove_finished_peers(now);
     }
 
     /// Returns when [`take_results`](Self::take_results) is due even without an event, or `None` if it never is.
     fn deadline(&self) -> Option<Instant> {
-        let sink_deadlines = self.pipeline.removed_sinks.iter().map(|removed| removed.deadline);
-        sink_deadlines.chain(self.receipts.next_deadline()).min()
-    }
-
-    /// Returns true if a module or an aggregator still has results to give.
-    pub(crate) fn awaits_results(&self) -> bool {
-        self.pipeline.has_backlog() || !self.pipeline.aggregates.is_idle()
+        self.next_timer().into_iter().chain(self.receipts.next_deadline()).min()
     }
 
     /// Waits for the workers and sends on the batch, so that messages are left only in the sinks and with modules.

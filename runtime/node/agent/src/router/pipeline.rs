@@ -7,8 +7,6 @@
 //! messages that a receiver has got in one piece. A series is retired when the series table forgets it and frees its
 //! id.
 
-use std::time::Instant;
-
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
 use ccrt_message::line_protocol::Precision;
@@ -30,13 +28,6 @@ const MESSAGES_PER_BATCH: usize = 1024;
 
 /// The largest number of unparsable lines that the answer to a sender describes. Further ones are only counted.
 const MAX_NAMED_BAD_LINES: usize = 10;
-
-/// A sink that a reload has removed while messages still wait for its modules.
-pub(super) struct RemovedSink<O> {
-    pub(super) stage: SinkStage<O>,
-    /// The time at which the sink is closed even if messages still wait.
-    pub(super) deadline: Instant,
-}
 
 /// The number of messages that have reached the router's rules, by their origin, for the agent's status.
 #[derive(Default)]
@@ -64,7 +55,8 @@ pub(super) struct RouterPipeline<O> {
     pub(super) chain: UpstreamChain,
     pub(super) aggregates: IntervalAggregates,
     pub(super) sinks: Vec<SinkStage<O>>,
-    pub(super) removed_sinks: Vec<RemovedSink<O>>,
+    /// The sinks that a reload has removed, until their modules have finished the messages that wait for them.
+    pub(super) removed_sinks: Vec<SinkStage<O>>,
     /// The payloads that have reached the sinks after waiting for modules, and whose senders can be answered.
     pub(super) finished_payloads: Vec<PayloadNumber>,
     /// True if every message gets the time at which its interval began.
@@ -157,7 +149,7 @@ impl RouterPipeline<SinkHandle> {
             }
         }
         for index in 0..self.removed_sinks.len() {
-            while self.removed_sinks[index].stage.take_next_result(&mut self.batch, &mut self.table) {
+            while self.removed_sinks[index].take_next_result(&mut self.batch, &mut self.table) {
                 self.end_batch();
             }
         }
@@ -186,6 +178,7 @@ impl RouterPipeline<SinkHandle> {
         match marker {
             FlowMarker::PayloadEnd(number) => self.finished_payloads.push(number),
             FlowMarker::IntervalEnd(interval) => self.aggregates.end_interval(interval),
+            FlowMarker::WindowsDue(now) => self.aggregates.close_windows(now, &mut self.table),
         }
     }
 }
@@ -315,12 +308,14 @@ impl<O: SinkOutput> RouterPipeline<O> {
         let routed = match context.origin {
             MessageOrigin::Collected => &mut self.routed.collected,
             MessageOrigin::Received => &mut self.routed.received,
-            MessageOrigin::Aggregated => &mut self.routed.aggregated,
+            MessageOrigin::Aggregated | MessageOrigin::AggregatedOverHosts => &mut self.routed.aggregated,
         };
         *routed += self.batch.len() as u64;
 
         if !self.batch.is_empty() {
-            self.hostname.apply(&mut self.batch, &mut self.table);
+            if context.origin != MessageOrigin::AggregatedOverHosts {
+                self.hostname.apply(&mut self.batch, &mut self.table);
+            }
             // A sender waits instead, and what it has been promised is never lost.
             if context.origin != MessageOrigin::Received && self.chain.is_full() {
                 self.chain.lose(self.batch.len());
@@ -385,7 +380,7 @@ impl<O: SinkOutput> RouterPipeline<O> {
             sink.retire(series);
         }
         for removed in &mut self.removed_sinks {
-            removed.stage.retire(series);
+            removed.retire(series);
         }
     }
 }

@@ -41,7 +41,7 @@ pub(super) struct ReceiverState {
     /// The rules for particular hosts, which run before `chain`.
     host_chains: Vec<HostChainStage>,
     /// The number of messages that have been read.
-    accepted: u64,
+    pub(super) accepted: u64,
     bad_lines: u64,
     /// The number of times that a sender had to wait for the sinks or for modules.
     pub(super) waits: u64,
@@ -103,7 +103,8 @@ impl ReceiverState {
     ) -> Result<u64, ConfigError> {
         let mut lost = 0;
         while self.host_chains.len() > planned.len()
-            && let Some(mut removed) = self.host_chains.pop_if(|for_host| for_host.chain.is_idle())
+            && let Some(mut removed) =
+                self.host_chains.pop_if(|for_host| for_host.chain.is_idle() && !for_host.chain.needs_flush())
         {
             self.chain.take_counts(&mut removed.chain);
             lost += removed.chain.finish(Instant::now());
@@ -153,8 +154,24 @@ impl ReceiverState {
     }
 
     /// Returns true if the receiver has been removed, has ended, and has no message that waits for its modules.
-    pub(super) fn is_finished(&self) -> bool {
+    fn has_ended(&self) -> bool {
         self.is_removed && !self.is_running() && self.is_idle()
+    }
+
+    /// Returns true if the receiver has ended, and its chains hold nothing back.
+    pub(super) fn is_finished(&self) -> bool {
+        self.has_ended() && !self.chains().any(UpstreamChain::needs_flush)
+    }
+
+    /// Flushes the first chain that needs it, if the receiver has ended. Returns true if there was one.
+    pub(super) fn flush_if_ended(&mut self, context: &BatchContext) -> bool {
+        if self.has_ended()
+            && let Some(chain) = self.chains_mut().find(|chain| chain.needs_flush())
+        {
+            chain.flush(context);
+            return true;
+        }
+        false
     }
 
     /// Returns the number of messages that found no room, from senders that can't be told to wait.
@@ -237,8 +254,17 @@ impl ReceiverState {
     }
 
     /// Returns the same as [`chains_mut`](Self::chains_mut), for reading.
-    fn chains(&self) -> impl Iterator<Item = &UpstreamChain> {
+    pub(super) fn chains(&self) -> impl Iterator<Item = &UpstreamChain> {
         self.host_chains.iter().map(|for_host| &for_host.chain).chain([&self.chain])
+    }
+
+    /// Returns the chains for particular hosts.
+    pub(super) fn host_chains_mut(&mut self) -> impl Iterator<Item = &mut UpstreamChain> {
+        self.host_chains.iter_mut().map(|for_host| &mut for_host.chain)
+    }
+
+    pub(super) fn are_host_chains_idle(&self) -> bool {
+        self.host_chains.iter().all(|for_host| for_host.chain.is_idle())
     }
 
     /// Returns true if no message waits for the receiver's modules.

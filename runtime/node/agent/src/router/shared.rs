@@ -5,9 +5,10 @@
 //! receiver may lock the router and do that work on the network's thread. A module's thread may do the same with its
 //! last result. That is safe because the router never waits for a module, a peer or a disk.
 
+use std::path::PathBuf;
 use std::sync::mpsc::TrySendError;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ccrt_config::MainConfig;
 use ccrt_receivers::{RouterHandle, Submission};
@@ -16,6 +17,10 @@ use ccrt_system::lock;
 use super::Router;
 use crate::event::{RouterEvent, RouterSender};
 use crate::schedule::Interval;
+
+/// The time by which a deadline may lie before the router's wake-up without causing another. A tick's time is derived
+/// from the wall clock, and so differs a little at each reading.
+const ALARM_SLACK: Duration = Duration::from_millis(1);
 
 /// What other threads have to know to use the router while its thread sleeps, and what they leave for that thread.
 #[derive(Default)]
@@ -32,8 +37,8 @@ pub(super) struct DirectAccess {
 pub(crate) struct SharedRouter(Arc<Mutex<Router>>);
 
 impl SharedRouter {
-    pub(crate) fn new(main: &MainConfig, sender: RouterSender) -> Self {
-        Self(Arc::new_cyclic(|shared| Mutex::new(Router::new(main, sender, shared.clone()))))
+    pub(crate) fn new(main: &MainConfig, state_folder: Option<PathBuf>, sender: RouterSender) -> Self {
+        Self(Arc::new_cyclic(|shared| Mutex::new(Router::new(main, state_folder, sender, shared.clone()))))
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Router> {
@@ -47,7 +52,8 @@ impl SharedRouter {
         router.forward();
         router.direct.interval = interval;
         router.direct.alarm.take_if(|alarm| *alarm <= Instant::now());
-        router.deadline().into_iter().chain(router.direct.alarm).min()
+        router.direct.alarm = router.deadline().into_iter().chain(router.direct.alarm).min();
+        router.direct.alarm
     }
 
     /// Ends the other threads' access. Returns true if a receiver has offered a payload since [`lend`](Self::lend).
@@ -75,7 +81,7 @@ pub(super) fn borrow_router(shared: &Weak<Mutex<Router>>, work: impl FnOnce(&mut
     router.take_results(now);
     router.forward();
     if let Some(deadline) = router.deadline()
-        && router.direct.alarm.is_none_or(|alarm| deadline < alarm)
+        && router.direct.alarm.is_none_or(|alarm| deadline + ALARM_SLACK < alarm)
     {
         router.direct.alarm = Some(deadline);
         router.sender.wake();

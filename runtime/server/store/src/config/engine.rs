@@ -6,7 +6,7 @@
 use std::path::{Path, PathBuf};
 
 use ccrt_config::{ConfigError, ConfigNode, FilePath, ObjectReader, resolve_section, schema};
-use ccrt_pipeline::{HostedChain, ModuleRegistry, ProcessContext, process_messages_schema};
+use ccrt_pipeline::{HostedChain, ModuleRegistry, ProcessContext, TableSet, process_messages_schema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
@@ -37,6 +37,10 @@ struct RawStoreSectionConfig {
     modules: Option<ConfigNode>,
     /// The file that holds `modules`.
     modules_file: Option<ConfigNode>,
+    /// The tables for `process_messages` by name, or the name of a file with them.
+    tables: Option<ConfigNode>,
+    /// The file that holds `tables`.
+    tables_file: Option<ConfigNode>,
 }
 
 /// The options for where messages come from and how they are processed before they are stored, as written in the
@@ -70,13 +74,15 @@ pub struct StoreEngineConfig {
     state_directory: Option<PathBuf>,
     /// The section `modules`.
     modules: ConfigNode,
+    /// The section `tables`.
+    tables: ConfigNode,
     /// The rules for all written messages. `None` means that there are none.
     process_messages: Option<ConfigNode>,
 }
 
 impl StoreEngineConfig {
-    /// Reads the configuration keys `metrics`, `metric-store`, `nats` and `modules` from `top`, and `state_directory`
-    /// from `main`.
+    /// Reads the configuration keys `metrics`, `metric-store`, `nats`, `modules` and `tables` from `top`, and
+    /// `state_directory` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let root = top.node();
         let sections: RawStoreSectionConfig = top.read()?;
@@ -98,6 +104,7 @@ impl StoreEngineConfig {
 
         let RawStoreStateDirectoryConfig { state_directory } = main.read()?;
         let modules = resolve_section(root, "modules", sections.modules.as_ref(), sections.modules_file.as_ref())?;
+        let tables = resolve_section(root, "tables", sections.tables.as_ref(), sections.tables_file.as_ref())?;
         store_reader.finish();
 
         Ok(Self {
@@ -106,6 +113,7 @@ impl StoreEngineConfig {
             nats,
             state_directory: state_directory.map(|path| path.0),
             modules,
+            tables,
             process_messages: input.process_messages,
         })
     }
@@ -117,6 +125,7 @@ impl StoreEngineConfig {
             ("metrics", schema::inline_or_file(metrics_schema(generator))),
             ("nats", StoreSubscription::nats_section_schema(generator)),
             ("modules", schema::inline_or_file(ModuleRegistry::schema(generator))),
+            ("tables", schema::inline_or_file(TableSet::schema(generator))),
         ]);
         schema::all_of([schema::of::<RawStoreSectionConfig>(generator), sections])
     }
@@ -142,7 +151,7 @@ impl StoreEngineConfig {
             context.state_directory = Some(folder);
         }
         // The modules are checked even if no rule names them.
-        let chain = HostedChain::start("store", self.process_messages.as_ref(), &self.modules, context)?;
+        let chain = HostedChain::start("store", self.process_messages.as_ref(), &self.modules, &self.tables, context)?;
         let rules = if self.process_messages.is_some() { Some(chain) } else { None };
         Ok(StoreHooks { rules, running_jobs: None })
     }

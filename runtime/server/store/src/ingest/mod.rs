@@ -13,7 +13,7 @@ mod write_batch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use ccrt_message::line_protocol::LineReader;
@@ -97,7 +97,7 @@ impl IngestWorker {
     /// Carries out the `writes` in order, until their senders are gone.
     pub(crate) fn run(mut self, writes: Receiver<QueuedWrite>, syncs: &SyncRequester) {
         let mut next_write = None;
-        while let Some(QueuedWrite { batch, on_written }) = next_write.take().or_else(|| writes.recv().ok()) {
+        while let Some(QueuedWrite { batch, on_written }) = self.wait_for_write(next_write.take(), &writes) {
             let result = self.write(&batch);
             self.log_outcome(result.as_ref().err());
             drop(batch);
@@ -111,9 +111,53 @@ impl IngestWorker {
             }
             self.retire_idle_series();
         }
+        self.store_timer_results(HostedChain::flush);
         if let Some(rules) = self.rules {
+            if !self.messages.is_empty() {
+                syncs.sync_now_unless_busy(Box::new(drop));
+            }
             rules.finish();
         }
+    }
+
+    /// Returns `waiting` or else the next of `writes`, and gives the rules' guests their ticks until then. `None` means
+    /// that the senders are gone.
+    fn wait_for_write(&mut self, waiting: Option<QueuedWrite>, writes: &Receiver<QueuedWrite>) -> Option<QueuedWrite> {
+        while let Some(next_tick) = self.rules.as_ref().and_then(HostedChain::next_tick) {
+            let wait = next_tick.saturating_duration_since(Instant::now());
+            if wait.is_zero() {
+                self.store_timer_results(HostedChain::tick);
+            }
+            if waiting.is_some() {
+                break;
+            }
+            match writes.recv_timeout(wait) {
+                Ok(write) => return Some(write),
+                Err(RecvTimeoutError::Disconnected) => return None,
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+        }
+        waiting.or_else(|| writes.recv().ok())
+    }
+
+    /// Stores what the rules' guests return from `call`. A result that can't be stored counts as a refused line.
+    fn store_timer_results(&mut self, call: fn(&mut HostedChain, &mut Batch, &mut SeriesTable)) {
+        let Some(rules) = &mut self.rules else { return };
+        self.messages.clear();
+        call(rules, &mut self.messages, &mut self.table);
+        if self.messages.is_empty() {
+            return;
+        }
+
+        let now = ccrt_system::now();
+        let no_lines = WriteBatch::default();
+        let mut refused = RefusedLines::default();
+        self.targets.begin_write("");
+        let stored = self.store_processed_messages(now / NANOSECONDS_PER_SECOND, &mut refused);
+        self.log_outcome(stored.as_ref().err());
+        self.count_refused_lines(&refused.into_outcome(&no_lines, now));
+        let retired = self.table.trim();
+        self.retire(&retired);
     }
 
     /// Parses and stores the lines of one write, in pieces that fit the processor's cache.
@@ -164,7 +208,11 @@ impl IngestWorker {
             let dropped = rules.process(&mut self.messages, &mut self.table);
             self.state.counters.dropped_messages.fetch_add(dropped.len() as u64, Relaxed);
         }
+        self.store_processed_messages(now, refused)
+    }
 
+    /// Logs and stores the valid ones of the messages that have passed the rules. `now` is in seconds.
+    fn store_processed_messages(&mut self, now: i64, refused: &mut RefusedLines) -> Result<(), StoreUnavailable> {
         let unconfigured_count = self.accept_samples(now, refused);
         if !self.accepted.is_empty() {
             self.targets.encode_record(&self.accepted, &mut self.record);

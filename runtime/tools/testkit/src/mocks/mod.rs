@@ -1,10 +1,11 @@
-//! Provides the mocks that stand in for files, programs, servers and native collectors.
+//! Provides the mocks that stand in for files, programs, servers, native collectors and tables.
 //!
 //! A guest (a running WebAssembly module) needs a grant (a permission in its settings) to reach a mock, just as it does
 //! to reach the real thing. Mocks may change at each round, which is one step of a test.
 
 mod backend;
 mod raw;
+mod tables;
 
 use std::collections::BTreeMap;
 use std::path::{Component, Path};
@@ -15,8 +16,9 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, Located};
 use ccrt_message::Message;
 
 pub(crate) use self::backend::MockBackend;
-pub(crate) use self::raw::RawMockConfig;
 use self::raw::{CommandMock, HttpResponseMock, MockEntries, MockText, RawStatfsMockConfig};
+pub(crate) use self::raw::{RawMockConfig, RawMockRows};
+pub(crate) use self::tables::{MockRows, MockTables, read_rows};
 use crate::lines::parse_messages;
 
 /// The mocks of one kind, by their name. `None` removes the mock that an earlier round has set.
@@ -36,6 +38,7 @@ pub(crate) struct MockSet {
     tcp: MocksByName<bool>,
     /// The readings of each native collector, by its name.
     collectors: MocksByName<Arc<[Message]>>,
+    tables: MocksByName<MockRows>,
     /// The grants that a guest needs to reach all of these mocks.
     grants: Grants,
 }
@@ -50,18 +53,30 @@ impl MockSet {
         mocks.add_http_responses(raw_config.http)?;
         mocks.add_tcp_endpoints(raw_config.tcp)?;
         mocks.add_collectors(raw_config.collectors)?;
+        for (name, Located { value: rows, node }) in raw_config.tables.0 {
+            mocks.grants.tables.push((name.clone(), node));
+            mocks.tables.insert(name, rows.map(read_rows));
+        }
         Ok(mocks)
     }
 
     /// Extends `grants` so that they reach every mock of this set.
     pub(crate) fn add_grants_to(&self, grants: &mut Grants) {
-        let Grants { files, statfs, commands, http, tcp, collectors } = self.grants.clone();
+        let Grants { files, statfs, commands, http, tcp, collectors, tables, publish: _ } = self.grants.clone();
         grants.files.extend(files);
         grants.statfs.extend(statfs);
         grants.commands.extend(commands);
         grants.http.extend(http);
         grants.tcp.extend(tcp);
         grants.collectors.extend(collectors);
+        grants.tables.extend(tables);
+    }
+
+    /// Makes this set's changes to `tables`.
+    pub(crate) fn change_tables(&self, tables: &MockTables) {
+        for (name, rows) in &self.tables {
+            tables.change(name, rows.as_ref());
+        }
     }
 
     fn add_files(&mut self, Entries(entries): MockEntries<MockText>) -> Result<(), ConfigError> {

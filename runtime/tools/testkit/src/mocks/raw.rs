@@ -27,12 +27,18 @@ pub(crate) struct RawMockConfig {
     pub(super) tcp: MockEntries<bool>,
     /// The readings of each native collector, as line protocol.
     pub(super) collectors: MockEntries<String>,
+    /// The rows of each table by their key, each with the text of its columns. A round changes only the rows that it
+    /// names, and `null` removes a row or empties a table.
+    pub(super) tables: MockEntries<RawMockRows>,
 }
+
+/// The rows of a table by their key, as written in the case's file.
+pub(crate) type RawMockRows = Entries<Option<Entries<Option<MockText>>>>;
 
 /// The text of a mocked file, output or body. The case's file gives it as a string, or as any other JSON value, which
 /// is then serialized so that a JSON body needs no escaping.
 #[derive(Default)]
-pub(super) struct MockText(pub(super) String);
+pub(crate) struct MockText(pub(super) String);
 
 impl FromNode for MockText {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {

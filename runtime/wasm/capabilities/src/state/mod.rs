@@ -7,16 +7,18 @@ mod file;
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use ccrt_config::ByteSize;
 use ccrt_system::files::replace_private_file;
-use ccrt_system::{FailureChange, FailureLog, TimeoutGuard, lock};
+use ccrt_system::{FailureChange, FailureLog, lock};
 
 use self::file::{GuestStateEntries, GuestStateFileError};
 
-/// The largest size of a state, as [`entry_size`] counts it.
-const MAX_STATE_BYTES: usize = 1 << 20;
+/// The largest size of a state unless the configuration key `limits.state` is set.
+pub const DEFAULT_MAX_STATE_BYTES: usize = 1 << 20;
 
 /// The bytes that each entry counts for in addition to its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 64;
@@ -24,7 +26,10 @@ const ENTRY_OVERHEAD_BYTES: usize = 64;
 /// The shortest time between two periodic saves. The state is also saved when it is dropped.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The longest time that a guest's thread waits for the file to be written.
+/// The shortest time between two saves that a guest has asked for.
+const URGENT_SAVE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The longest time that a stop waits for the file to be written.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A guest's key-value store, in which it keeps what it must remember after a restart or an upgrade. The default state
@@ -37,12 +42,14 @@ pub struct GuestState {
     /// The file to save to. `None` means that the state lives in memory only.
     path: Option<PathBuf>,
     has_unsaved_changes: bool,
+    /// True if the guest has asked for its changes to be saved soon.
+    is_urgent: bool,
     /// The time of the last attempt to save, whether it worked or not. `None` means that there has been none.
     last_save: Option<Instant>,
     /// The record of failed saves, so that only the first of several failures in a row is logged.
     save_failures: FailureLog<()>,
-    /// The guard that writes the file on another thread, because the file system may hang.
-    timeout_guard: TimeoutGuard,
+    /// The result of the save in progress, which runs on another thread because the file system may hang.
+    save_in_progress: Option<Receiver<io::Result<()>>>,
 }
 
 /// A [`GuestState`] that the instances and versions of a guest hand on to each other. Clones share the same state.
@@ -101,13 +108,14 @@ impl GuestState {
         self.entries.keys()
     }
 
-    /// Sets the value under `key`. If the state would then be too large, it stays as it is, and the error says so.
-    pub fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
+    /// Sets the value under `key`. If the state would then grow beyond `max_bytes`, it stays as it is, and the error
+    /// says so.
+    pub fn set(&mut self, key: String, value: Vec<u8>, max_bytes: usize) -> Result<(), String> {
         let old_value = self.get(&key);
         let old_size = old_value.map_or(0, |old_value| entry_size(&key, old_value));
         let bytes = self.bytes - old_size + entry_size(&key, &value);
-        if bytes > MAX_STATE_BYTES {
-            return Err("the state would be larger than 1 MiB".into());
+        if bytes > max_bytes.max(self.bytes) {
+            return Err(format!("the state would be larger than {} (limits.state)", ByteSize(max_bytes)));
         }
 
         if old_value != Some(value.as_slice()) {
@@ -126,40 +134,87 @@ impl GuestState {
         }
     }
 
-    /// Saves changes, unless the last attempt was less than a minute ago.
+    /// Makes the changes so far due a second after the previous save, and not a minute.
+    pub fn save_soon(&mut self) {
+        self.is_urgent = self.has_unsaved_changes;
+    }
+
+    /// Begins to save the changes if that is due. This never waits for the disk.
     #[inline]
     pub fn save_if_due(&mut self) {
-        if self.has_unsaved_changes && self.last_save.is_none_or(|last| last.elapsed() >= SAVE_INTERVAL) {
-            self.save();
+        if self.save_in_progress.is_some() {
+            self.wait_for_save(Duration::ZERO);
+        }
+        let interval = if self.is_urgent { URGENT_SAVE_INTERVAL } else { SAVE_INTERVAL };
+        if self.has_unsaved_changes && self.last_save.is_none_or(|last| last.elapsed() >= interval) {
+            self.begin_save();
         }
     }
 
     /// Writes the state to its file, if it has a file and unsaved changes. After a failure they stay unsaved.
     pub fn save(&mut self) {
-        let Some(path) = &self.path else { return };
-        if !self.has_unsaved_changes {
+        self.wait_for_save(SAVE_TIMEOUT);
+        if self.has_unsaved_changes && self.save_in_progress.is_none() {
+            self.begin_save();
+            self.wait_for_save(SAVE_TIMEOUT);
+        }
+    }
+
+    /// Starts a thread that writes the file, unless there is no file or the previous thread still writes it.
+    fn begin_save(&mut self) {
+        let Some(path) = self.path.clone() else { return };
+        if self.save_in_progress.is_some() {
             return;
         }
-
-        let target = path.clone();
         let bytes = file::encode(&self.entries);
-        let result = match self.timeout_guard.call("", SAVE_TIMEOUT, move || replace_private_file(&target, &bytes)) {
-            Ok(result) => result,
-            Err(blocked) => Err(io::Error::other(blocked)),
-        };
+        self.has_unsaved_changes = false;
+        self.is_urgent = false;
+        self.last_save = Some(Instant::now());
 
-        match &result {
+        let (result_sender, result) = mpsc::channel();
+        let write = move || drop(result_sender.send(replace_private_file(&path, &bytes)));
+        match std::thread::Builder::new().name("state".into()).spawn(write) {
+            Ok(_) => self.save_in_progress = Some(result),
+            Err(error) => self.record_save(Err(error)),
+        }
+    }
+
+    /// Waits up to `timeout` for the save in progress, and logs its failure. A save that takes too long is logged too.
+    fn wait_for_save(&mut self, timeout: Duration) {
+        let Some(in_progress) = &self.save_in_progress else { return };
+        let result = match in_progress.recv_timeout(timeout) {
+            Ok(result) => result,
+            Err(RecvTimeoutError::Disconnected) => Err(io::Error::other("its thread has ended")),
+            Err(RecvTimeoutError::Timeout) => {
+                if self.last_save.is_some_and(|began| began.elapsed() >= SAVE_TIMEOUT) {
+                    self.log_failure(&io::ErrorKind::TimedOut.into());
+                }
+                return;
+            }
+        };
+        self.save_in_progress = None;
+        self.record_save(result);
+    }
+
+    fn record_save(&mut self, result: io::Result<()>) {
+        match result {
             Ok(()) => {
                 self.save_failures.record(None);
-                self.has_unsaved_changes = false;
             }
             Err(error) => {
-                if let Some(FailureChange::Began(())) = self.save_failures.record(Some(())) {
-                    tracing::error!("can't save a guest's state: {}: {error}", path.display());
-                }
+                self.has_unsaved_changes = true;
+                self.log_failure(&error);
             }
         }
-        self.last_save = Some(Instant::now());
+    }
+
+    /// Logs `error`, unless the previous save has failed too.
+    fn log_failure(&mut self, error: &io::Error) {
+        if let Some(FailureChange::Began(())) = self.save_failures.record(Some(()))
+            && let Some(path) = &self.path
+        {
+            tracing::error!("can't save a guest's state: {}: {error}", path.display());
+        }
     }
 }
 
@@ -169,7 +224,7 @@ impl Drop for GuestState {
     }
 }
 
-/// Returns the bytes that one entry counts for against [`MAX_STATE_BYTES`].
+/// Returns the bytes that one entry counts for against the limit.
 fn entry_size(key: &str, value: &[u8]) -> usize {
     ENTRY_OVERHEAD_BYTES + key.len() + value.len()
 }
@@ -205,7 +260,7 @@ mod tests {
     fn version_1_is_written_and_read() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("state/a");
-        GuestState::open(&file).set("k".into(), b"v\xff".into()).unwrap();
+        GuestState::open(&file).set("k".into(), b"v\xff".into(), 1 << 20).unwrap();
         assert_eq!(fs::read(&file).unwrap(), VERSION_1);
         assert_eq!(GuestState::open(&file).get("k"), Some(&b"v\xff"[..]));
     }
@@ -216,7 +271,7 @@ mod tests {
         let file = folder.path().join("a");
         for (content, kept_as) in [(&VERSION_1[..20], "a.damaged"), (&b"ccrtstat\x02\0\0\0 whatever"[..], "a")] {
             fs::write(&file, content).unwrap();
-            GuestState::open(&file).set("new".into(), Vec::new()).unwrap();
+            GuestState::open(&file).set("new".into(), Vec::new(), 1 << 20).unwrap();
             assert_eq!(fs::read(folder.path().join(kept_as)).unwrap(), content);
         }
     }
@@ -225,11 +280,11 @@ mod tests {
     fn the_size_is_limited() {
         let mut state = GuestState::default();
         assert_eq!(
-            [state.set("a".into(), vec![0; 600_000]), state.set("a".into(), vec![1; 600_000])],
+            [state.set("a".into(), vec![0; 600_000], 1 << 20), state.set("a".into(), vec![1; 600_000], 1 << 20)],
             [Ok(()), Ok(())]
         );
-        assert!(state.set("b".into(), vec![0; 600_000]).is_err());
+        assert!(state.set("b".into(), vec![0; 600_000], 1 << 20).is_err());
         state.remove("a");
-        assert_eq!(state.set("b".into(), vec![0; 600_000]), Ok(()));
+        assert_eq!(state.set("b".into(), vec![0; 600_000], 1 << 20), Ok(()));
     }
 }

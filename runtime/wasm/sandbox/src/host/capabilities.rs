@@ -32,15 +32,17 @@ impl GuestHostState {
             return Err(capability::Error { kind: capability::ErrorKind::TimedOut, message });
         }
 
-        let error = match call(&mut self.persistent.capabilities, CallLimits { time, bytes: self.input_limit }) {
-            Ok(value) => return Ok(value),
-            Err(error) => error,
-        };
+        let result = call(&mut self.persistent.capabilities, CallLimits { time, bytes: self.input_limit });
+        result.map_err(|error| self.report_error(error))
+    }
+
+    /// Converts an error for the guest, and counts and logs it if it is a refusal.
+    pub(super) fn report_error(&mut self, error: CapabilityError) -> capability::Error {
         if error.kind == CapabilityErrorKind::Denied {
             self.persistent.denied_calls += 1;
             self.persistent.log.write_from_host(Level::Warn, format_args!("{error}"));
         }
-        Err(error_to_wit(error))
+        error_to_wit(error)
     }
 }
 

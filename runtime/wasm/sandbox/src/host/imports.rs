@@ -40,7 +40,7 @@ impl state::Host for GuestHostState {
     }
 
     fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
-        self.persistent.guest_state.lock().set(key, value)
+        self.persistent.guest_state.lock().set(key, value, self.state_limit)
     }
 
     fn remove(&mut self, key: String) {
@@ -49,6 +49,10 @@ impl state::Host for GuestHostState {
 
     fn keys(&mut self) -> Vec<String> {
         self.persistent.guest_state.lock().keys().cloned().collect()
+    }
+
+    fn save_soon(&mut self) {
+        self.persistent.guest_state.lock().save_soon();
     }
 }
 

@@ -5,12 +5,13 @@
 mod capabilities;
 mod imports;
 mod memory;
+mod tables;
 mod wasi;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ccrt_capabilities::{GuestCapabilities, SharedGuestState};
+use ccrt_capabilities::{GuestCapabilities, GuestTables, SharedGuestState};
 use wasmtime::component::{HasSelf, Linker};
 
 use self::memory::GuestMemoryLimiter;
@@ -34,6 +35,7 @@ pub(crate) struct PersistentHostState {
     pub(crate) denied_calls: u64,
     /// The guest's key-value state.
     pub(crate) guest_state: SharedGuestState,
+    pub(crate) tables: GuestTables,
     capabilities: GuestCapabilities,
     context: HostContext,
 }
@@ -49,6 +51,7 @@ impl PersistentHostState {
             counters: BTreeMap::new(),
             denied_calls: 0,
             guest_state: context.state.clone().unwrap_or_default(),
+            tables: GuestTables::new(&context.tables, &settings.grants),
             capabilities,
             context,
         }
@@ -64,6 +67,8 @@ pub(crate) struct GuestHostState {
     pub(crate) registry: GuestSeriesRegistry,
     /// The most bytes that one call to the host may return to the guest.
     input_limit: usize,
+    /// The most bytes in the guest's key-value state.
+    state_limit: usize,
     /// The time at which the current or latest call of the guest began.
     pub(crate) call_began: Instant,
     /// The wall time that this call may take.
@@ -77,6 +82,7 @@ impl GuestHostState {
             memory_limiter: GuestMemoryLimiter::new(limits.memory),
             registry: GuestSeriesRegistry::new(limits.series),
             input_limit: limits.input,
+            state_limit: limits.state,
             call_began: Instant::now(),
             call_deadline: Duration::ZERO,
             persistent,

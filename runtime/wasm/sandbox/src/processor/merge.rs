@@ -85,7 +85,7 @@ pub(super) fn merge_results(
                 results.write_next_number(&mut writer)
             }
             SeriesPlan::Messages => results.write_next_message(&mut writer),
-            SeriesPlan::Failed | SeriesPlan::Unknown | SeriesPlan::Listed => {
+            SeriesPlan::Failed | SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Outdated => {
                 // The reason was logged when the plan failed.
                 output.fail_row_silently(guest, row);
                 continue;

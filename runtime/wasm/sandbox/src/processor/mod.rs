@@ -11,6 +11,8 @@
 //! 2. sends the guest the rows that the plans ask for, and only then
 //! 3. writes the results, in the order of the input ([`merge`]).
 //!
+//! A plan ends when a row of a table that it has read changes. A processor's [`timer`] gives results without input.
+//!
 //! After a fault nothing of the chunk has been written, so it can be tried again row by row.
 //!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
@@ -24,6 +26,7 @@ mod plans;
 mod rewrite;
 mod samples_tier;
 mod separate_tiers;
+mod timer;
 
 use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
@@ -33,6 +36,8 @@ use self::output::ProcessorOutput;
 use self::plans::{PlanTable, SeriesPlan};
 use self::samples_tier::SamplesTier;
 use self::separate_tiers::SeparateTiersInput;
+use self::timer::TickSchedule;
+pub use self::timer::TimerCall;
 use crate::bindings::log::Level;
 use crate::bindings::shared_plans::Dependencies;
 use crate::fault::GuestFault;
@@ -51,6 +56,10 @@ pub struct GuestProcessor {
     input_rows: Vec<Row>,
     samples_tier: SamplesTier,
     separate_tiers_input: SeparateTiersInput,
+    /// The times of the guest's ticks. `None` means that it wants none.
+    ticks: Option<TickSchedule>,
+    /// `true` if the guest has been flushed, and has had no message since.
+    is_flushed: bool,
 }
 
 impl GuestProcessor {
@@ -66,6 +75,8 @@ impl GuestProcessor {
             Some(Dependencies { tags: Vec::new(), meta: Vec::new(), stateless: false })
         };
         Ok(Self {
+            ticks: guest.tick_period_ms.map(|period_ms| TickSchedule::new(period_ms, guest.settings.context.now())),
+            is_flushed: false,
             guest,
             plans: PlanTable::new(dependencies),
             whole_messages_only: false,
@@ -99,7 +110,7 @@ impl GuestProcessor {
     /// Returns the tier that handles the messages of `series`, or `None` if the series has no plan yet.
     pub fn tier(&self, series: SeriesId) -> Option<Tier> {
         match self.plans.get(series) {
-            SeriesPlan::Unknown | SeriesPlan::Listed => None,
+            SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Outdated => None,
             SeriesPlan::Keep | SeriesPlan::Drop | SeriesPlan::Rewrite(_) | SeriesPlan::Failed => Some(Tier::Plan),
             SeriesPlan::Numbers { .. } => Some(Tier::Numbers),
             SeriesPlan::Messages => Some(Tier::Messages),
@@ -122,7 +133,7 @@ impl GuestProcessor {
     /// Returns the plan of `series` in words, or `None` if the series has no plan yet. Equal plans have equal words.
     pub fn describe_plan(&self, series: SeriesId) -> Option<String> {
         let description = match self.plans.get(series) {
-            SeriesPlan::Unknown | SeriesPlan::Listed => return None,
+            SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Outdated => return None,
             SeriesPlan::Keep => "keep".into(),
             SeriesPlan::Drop => "drop".into(),
             SeriesPlan::Rewrite(rewrite) => rewrite.to_string(),
@@ -140,6 +151,8 @@ impl GuestProcessor {
         let mut input = std::mem::take(&mut self.input_rows);
         batch.take_rows(&mut input);
         self.guest.statistics.received += input.len() as u64;
+        self.is_flushed &= input.is_empty();
+        self.follow_tables();
 
         let mut output = ProcessorOutput::new(table, batch, dropped, self.guest.settings.limits.output);
         for chunk in input.chunks(MAX_ITEMS_PER_CALL) {
@@ -175,9 +188,22 @@ impl GuestProcessor {
             }
             guest_ids.extend(self.samples_tier.retire(table_id, current_generation));
         }
+        self.retire_guest_ids(&guest_ids);
+    }
 
+    /// Lets the guest see the tables' newest rows, and ends the plans that have read a row which has changed.
+    #[inline]
+    fn follow_tables(&mut self) {
+        if let Some(changes) = self.guest.tables().refresh() {
+            let guest_ids = self.plans.mark_outdated(&changes, self.guest.generation());
+            self.retire_guest_ids(&guest_ids);
+        }
+    }
+
+    /// Ends ids of input series in the current instance, and tells the guest.
+    fn retire_guest_ids(&mut self, guest_ids: &[u32]) {
         let uses_samples_tier = self.uses_samples_tier();
-        self.guest.retire(&guest_ids, |guest, ids| {
+        self.guest.retire(guest_ids, |guest, ids| {
             if uses_samples_tier {
                 guest.call(|exports| &exports.samples, |samples, store| samples.call_retire(store, ids))
             } else {
@@ -204,6 +230,7 @@ impl GuestProcessor {
         if matches!(self.plans.get(row.series), SeriesPlan::Unknown) && fault.is_repeatable() {
             let index = self.plans.assign(row.series, self.guest.generation(), output.table);
             *self.plans.at_mut(index) = SeriesPlan::Failed;
+            self.plans.record_reads(index, self.guest.tables().take_reads());
         }
 
         if fault == GuestFault::Suspended {

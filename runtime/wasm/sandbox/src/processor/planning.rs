@@ -34,8 +34,18 @@ impl GuestProcessor {
             return Ok(());
         }
         self.guest.ensure_instance()?;
-        let requests: Vec<_> =
-            unknown_plans.into_iter().map(|(index, series)| self.request_for(index, series, table)).collect();
+        // A guest that may read tables is asked for one plan at a time, which shows the rows that each depends on.
+        let plans_per_call = if self.guest.tables().can_read() { 1 } else { unknown_plans.len() };
+        for plans in unknown_plans.chunks(plans_per_call) {
+            self.ask_for_plans(plans, table)?;
+        }
+        Ok(())
+    }
+
+    /// Gets these plans in one call. Each comes with the first series that needs it.
+    fn ask_for_plans(&mut self, plans: &[(PlanIndex, SeriesId)], table: &SeriesTable) -> Result<(), GuestFault> {
+        let requests: Vec<_> = plans.iter().map(|&(index, series)| self.request_for(index, series, table)).collect();
+        self.guest.tables().record_reads();
         let decisions = self.decide(&requests)?;
 
         for (request, decision) in requests.into_iter().zip(decisions) {
@@ -52,6 +62,7 @@ impl GuestProcessor {
                 self.guest.registry().remove(request.guest_id);
             }
             *self.plans.at_mut(request.index) = plan;
+            self.plans.record_reads(request.index, self.guest.tables().take_reads());
         }
         Ok(())
     }

@@ -9,6 +9,7 @@
 
 use std::collections::HashMap;
 
+use ccrt_capabilities::{TableChanges, TableReadKey, TableReaders};
 use ccrt_message::{HOST_TAG, Series, SeriesId, SeriesMap, SeriesTable};
 
 use super::edited::EditedSeriesCache;
@@ -16,7 +17,7 @@ use super::rewrite::SeriesRewrite;
 use crate::bindings::shared_plans::Dependencies;
 
 /// The place of a plan in a [`PlanTable`]. The default is the place of the plan that stays `Unknown` for ever.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(super) struct PlanIndex(u32);
 
 /// A processor's decision for all messages of a series, which the host remembers so that it needn't ask about each
@@ -28,6 +29,8 @@ pub(super) enum SeriesPlan {
     Unknown,
     /// The plan is on the list of those to ask about. This mark lasts only while that list is being made.
     Listed,
+    /// The plan has read a row of a table that has changed since. Each of its series gets a new one with its next message.
+    Outdated,
     /// The messages pass unchanged.
     Keep,
     /// The messages are dropped.
@@ -65,6 +68,7 @@ pub(super) struct PlanTable {
     free_indices: Vec<PlanIndex>,
     /// The results of shared plans' edits. They are valid only as long as a series keeps its plan.
     edited: EditedSeriesCache,
+    table_readers: TableReaders<PlanIndex>,
 }
 
 impl PlanTable {
@@ -80,6 +84,7 @@ impl PlanTable {
             entries: vec![PlanTableEntry::default()],
             free_indices: Vec::new(),
             edited: EditedSeriesCache::new(ignores_host),
+            table_readers: TableReaders::default(),
         }
     }
 
@@ -123,6 +128,26 @@ impl PlanTable {
         if self.is_valid(index, generation) { index } else { self.reassign(series, generation, table) }
     }
 
+    /// Notes the rows of tables that the plan at `index` depends on.
+    pub(super) fn record_reads(&mut self, index: PlanIndex, reads: Vec<TableReadKey>) {
+        self.table_readers.insert(index, reads);
+    }
+
+    /// Ends the plans that depend on a row in `changes`. Returns the ids that they held in the instance of
+    /// `current_generation`.
+    pub(super) fn mark_outdated(&mut self, changes: &TableChanges, current_generation: u32) -> Vec<u32> {
+        let mut guest_ids = Vec::new();
+        for index in self.table_readers.take_outdated(changes) {
+            let ended = std::mem::replace(self.at_mut(index), SeriesPlan::Outdated);
+            if let SeriesPlan::Numbers { guest_id, generation } = ended
+                && generation == current_generation
+            {
+                guest_ids.push(guest_id);
+            }
+        }
+        guest_ids
+    }
+
     /// Forgets the plan of `series`. Returns the plan if no other series has it.
     pub(super) fn remove(&mut self, series: SeriesId) -> Option<SeriesPlan> {
         let index = self.index_of_series.take(series);
@@ -137,12 +162,13 @@ impl PlanTable {
         }
 
         let PlanTableEntry { plan, group, .. } = std::mem::take(entry);
-        // After a restart, the group may have a newer plan already.
+        // After a restart or a change of a table, the group may have a newer plan already.
         if let Some(group) = group
             && self.index_of_group.get(&group) == Some(&index)
         {
             self.index_of_group.remove(&group);
         }
+        self.table_readers.remove(&index);
         self.free_indices.push(index);
         Some(plan)
     }
@@ -151,13 +177,14 @@ impl PlanTable {
     fn is_valid(&self, index: PlanIndex, current_generation: u32) -> bool {
         match self.entries[index.0 as usize].plan {
             SeriesPlan::Numbers { generation, .. } => generation == current_generation,
+            SeriesPlan::Outdated => false,
             _ => index != PlanIndex::default(),
         }
     }
 
     /// Gives `series` the plan of its group, or a new plan, in place of any that it has.
     fn reassign(&mut self, series: SeriesId, generation: u32, table: &SeriesTable) -> PlanIndex {
-        // A plan that this ends belongs to an instance that has ended, so no guest needs to be told.
+        // A plan that this ends is outdated or belongs to an instance that has ended, so no guest needs to be told.
         self.remove(series);
         let index = if self.ignores_host && series.has_host() {
             self.assign(table.template(series), generation, table)

@@ -78,7 +78,9 @@ impl SamplesTier {
                 {
                     (guest_id, value.to_bits())
                 }
-                (SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Numbers { .. }, _) => return Ok(false),
+                (SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Outdated | SeriesPlan::Numbers { .. }, _) => {
+                    return Ok(false);
+                }
                 (SeriesPlan::Messages, RowValues::Number(value)) => match self.cached_series.entry(row.series) {
                     Some(cached) if cached.generation == current_generation => (cached.guest_id, value.to_bits()),
                     _ => (self.add_cached_series(row.series, guest, output)?, value.to_bits()),

@@ -47,7 +47,9 @@ impl SeparateTiersInput {
                 {
                     self.numbers.push(guest_id, row.time, value);
                 }
-                (SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Numbers { .. }, _) => return false,
+                (SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Outdated | SeriesPlan::Numbers { .. }, _) => {
+                    return false;
+                }
                 (SeriesPlan::Messages, row_values) => {
                     let series = output.table.get(row.series);
                     self.messages.push(message_to_wit(&series, output.batch.values(row_values), row.time));

@@ -9,7 +9,8 @@ mod restart;
 
 use std::time::{Duration, Instant};
 
-use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_capabilities::GuestTables;
+use ccrt_config::ConfigError;
 use ccrt_message::MAX_ENTRIES;
 use wasmtime::{Store, UpdateDeadline};
 
@@ -19,7 +20,6 @@ use crate::bindings::log::Level;
 use crate::bindings::shared_plans::Dependencies;
 use crate::fault::GuestFault;
 use crate::host::{GuestHostState, PersistentHostState};
-use crate::log::printable;
 use crate::module::GuestExports;
 use crate::registry::GuestSeriesRegistry;
 use crate::{GuestKind, GuestLimits, GuestSettings, GuestStatistics, Module};
@@ -37,6 +37,8 @@ const MAX_CONFIG_WARNINGS: usize = 100;
 enum GuestStartError {
     /// The guest's `start` function has refused the configuration.
     ConfigRefused(lifecycle::Problem),
+    /// The configuration has no place for one of the secrets.
+    MisplacedSecret(ConfigError),
     Fault(GuestFault),
 }
 
@@ -45,6 +47,7 @@ struct GuestStartAnswer {
     /// The guest's warnings about its configuration.
     warnings: Vec<lifecycle::Problem>,
     plan_dependencies: Option<Dependencies>,
+    tick_period_ms: Option<u32>,
 }
 
 /// The supervisor that calls a guest within its limits, and restarts it after a fault. Processors, aggregators and
@@ -56,12 +59,12 @@ pub(crate) struct GuestSupervisor {
     pub(crate) statistics: GuestStatistics,
     /// The labels that the first instance has said its plans depend on. `None` means that it has said nothing.
     pub(crate) plan_dependencies: Option<Dependencies>,
+    /// The time between two ticks that the first instance has asked for. `None` means that it wants none.
+    pub(crate) tick_period_ms: Option<u32>,
     /// The bytes of memory below which an instance may enlarge its cache of series' text.
     cache_memory_limit: usize,
     /// The wall time that one call may take.
     deadline: Duration,
-    /// The configuration that each instance gets at its start.
-    config_json: String,
     /// The store of the current instance. Between instances, an empty store holds the host's persistent state. This is
     /// `None` only while the store is being replaced.
     store: Option<Store<GuestHostState>>,
@@ -87,9 +90,9 @@ impl GuestSupervisor {
         let mut supervisor = Self {
             statistics: GuestStatistics::default(),
             plan_dependencies: None,
+            tick_period_ms: None,
             cache_memory_limit: settings.limits.memory / 2,
             deadline,
-            config_json: settings.config.to_json(),
             store: Some(store),
             exports: None,
             restart_state: GuestRestartState::new(deadline, Instant::now()),
@@ -98,20 +101,21 @@ impl GuestSupervisor {
         };
 
         match supervisor.start_instance() {
-            Ok(GuestStartAnswer { warnings, plan_dependencies }) => {
+            Ok(GuestStartAnswer { warnings, plan_dependencies, tick_period_ms }) => {
                 supervisor.plan_dependencies = plan_dependencies;
+                supervisor.tick_period_ms = tick_period_ms;
                 supervisor.restart_state.record_first_start();
-                let config = &supervisor.settings.config;
                 for warning in warnings.iter().take(MAX_CONFIG_WARNINGS) {
-                    config.warn(locate_in_config(config, warning));
+                    let located = supervisor.locate_in_config(warning);
+                    supervisor.settings.config.warn(located);
                 }
                 Ok(supervisor)
             }
-            Err(GuestStartError::ConfigRefused(refusal)) => {
-                Err(locate_in_config(&supervisor.settings.config, &refusal))
-            }
+            Err(GuestStartError::ConfigRefused(refusal)) => Err(supervisor.locate_in_config(&refusal)),
+            Err(GuestStartError::MisplacedSecret(error)) => Err(error),
             Err(GuestStartError::Fault(fault)) => {
-                let reason = printable(&supervisor.fail(fault).to_string());
+                let fault = supervisor.fail(fault);
+                let reason = supervisor.make_safe(&fault.to_string());
                 Err(ConfigError::new(format!("module {} can't start: {reason}", supervisor.settings.name)))
             }
         }
@@ -120,6 +124,24 @@ impl GuestSupervisor {
     /// Returns the registry of the current instance's series ids.
     pub(crate) fn registry(&mut self) -> &mut GuestSeriesRegistry {
         &mut self.host_state().registry
+    }
+
+    /// Returns the guest's access to tables.
+    #[inline]
+    pub(crate) fn tables(&mut self) -> &mut GuestTables {
+        &mut self.host_state().persistent.tables
+    }
+
+    /// Returns text from the guest without its secrets and control characters, and cut to the length of a log line.
+    pub(crate) fn make_safe(&mut self, text: &str) -> String {
+        self.host_state().persistent.log.make_safe(text)
+    }
+
+    /// Turns a guest's complaint, which has a path into its configuration, into an error with a place in the file.
+    fn locate_in_config(&mut self, complaint: &lifecycle::Problem) -> ConfigError {
+        let offset = complaint.offset.map(|offset| offset as usize);
+        let message = self.make_safe(&complaint.message);
+        self.settings.config.descend(&complaint.path).error_inside(complaint.at_key, offset, message)
     }
 
     /// Returns a number that changes whenever an instance ends. A series id is valid only within its generation.
@@ -181,6 +203,9 @@ impl GuestSupervisor {
                 Ok(())
             }
             Err(GuestStartError::ConfigRefused(refusal)) => Err(self.fail(GuestFault::ConfigRefused(refusal.message))),
+            Err(GuestStartError::MisplacedSecret(error)) => {
+                Err(self.fail(GuestFault::ConfigRefused(error.to_string())))
+            }
             Err(GuestStartError::Fault(fault)) => Err(self.fail(fault)),
         }
     }
@@ -249,11 +274,9 @@ impl GuestSupervisor {
         }
 
         if let Some(suspension) = self.restart_state.record_fault(call_began, Instant::now()) {
-            tracing::error!(
-                "module {}: suspended for {suspension:?} after repeated faults; the last: {}",
-                self.settings.name,
-                printable(&fault.to_string())
-            );
+            let reason = self.make_safe(&fault.to_string());
+            let name = &self.settings.name;
+            tracing::error!("module {name}: suspended for {suspension:?} after repeated faults; the last: {reason}");
         }
         fault
     }
@@ -272,22 +295,29 @@ impl GuestSupervisor {
         }
     }
 
-    /// Creates an instance and calls its functions `start` and `declare`.
+    /// Creates an instance and calls its functions `start`, `declare` and `period-ms`.
     fn start_instance(&mut self) -> Result<GuestStartAnswer, GuestStartError> {
         let Some(store) = &mut self.store else { return Err(GuestStartError::Fault(GuestFault::Suspended)) };
+        let (config_json, secret_filter) =
+            self.settings.secrets.reveal_in(&self.settings.config).map_err(GuestStartError::MisplacedSecret)?;
+        store.data().persistent.log.hide(secret_filter);
         let deadline = self.deadline.max(MIN_START_DEADLINE);
         let started = call_with_deadline(&self.module, store, deadline, |store| {
             let (lifecycle, exports) = self.module.instantiate(store)?;
-            let answer = lifecycle.call_start(&mut *store, &self.config_json)?;
+            let answer = lifecycle.call_start(&mut *store, &config_json)?;
             let dependencies = match &exports.shared_plans {
-                Some(shared_plans) if answer.is_ok() => shared_plans.call_declare(store)?,
+                Some(shared_plans) if answer.is_ok() => shared_plans.call_declare(&mut *store)?,
                 _ => None,
             };
-            Ok((exports, answer, dependencies))
+            let tick_period_ms = match &exports.timer {
+                Some(timer) if answer.is_ok() => timer.call_period_ms(store)?,
+                _ => None,
+            };
+            Ok((exports, answer, dependencies, tick_period_ms))
         });
 
         let output_limit = self.settings.limits.output;
-        let (exports, answer, plan_dependencies) =
+        let (exports, answer, plan_dependencies, tick_period_ms) =
             started.map_err(|error| GuestStartError::Fault(GuestFault::from_wasmtime(&error, output_limit)))?;
         let warnings = answer.map_err(GuestStartError::ConfigRefused)?;
         if let Some(Dependencies { tags, meta, .. }) = &plan_dependencies
@@ -296,7 +326,7 @@ impl GuestSupervisor {
             return Err(GuestStartError::Fault(GuestFault::Contract("it declares more labels than a series can have")));
         }
         self.exports = Some(exports);
-        Ok(GuestStartAnswer { warnings, plan_dependencies })
+        Ok(GuestStartAnswer { warnings, plan_dependencies, tick_period_ms })
     }
 }
 
@@ -309,12 +339,6 @@ fn check_kind(module: &Module, needed: GuestKind, name: &str) -> Result<(), Conf
     Err(ConfigError::new(format!(
         "module {name} has the wrong interface: its kind is {actual}, and {needed} is needed here"
     )))
-}
-
-/// Turns a guest's complaint, which has a path into its configuration, into an error with a place in the file.
-fn locate_in_config(config: &ConfigNode, complaint: &lifecycle::Problem) -> ConfigError {
-    let offset = complaint.offset.map(|offset| offset as usize);
-    config.descend(&complaint.path).error_inside(complaint.at_key, offset, printable(&complaint.message))
 }
 
 /// Returns a store without an instance, which enforces the limits on memory, output and time.

@@ -3,10 +3,13 @@
 //! A *guest* is a running WebAssembly module, and the *host* is the agent that runs it. An *aggregate* is one entry
 //! of the list, and an *aggregator* is a guest that computes one or more aggregates.
 
+use std::time::Duration;
+
+use ccrt_capabilities::Grants;
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Located};
 use ccrt_pipeline::{BuiltinGuest, ModuleRegistry};
 use ccrt_rollout::ModuleInstance;
-use ccrt_sandbox::GuestAggregator;
+use ccrt_sandbox::{GuestAggregator, GuestSettings, RawWindowConfig, WindowSettings};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -40,6 +43,9 @@ struct RawAggregateEntryConfig {
     /// The name of an aggregator in `modules`, which computes this aggregate.
     #[schemars(with = "Option<String>")]
     module: Option<ConfigNode>,
+    #[serde(rename = "$flatten_window")]
+    #[schemars(flatten)]
+    window: RawWindowConfig,
 }
 
 /// The configuration key `intervals` of an aggregate that the built-in guest computes.
@@ -56,20 +62,28 @@ pub(crate) struct AggregatorInstance {
     pub(crate) instance: ModuleInstance<GuestAggregator>,
     /// True if the aggregator sees received messages as well as collected ones.
     pub(crate) includes_received: bool,
+    /// True if the aggregator is a site's module, and not the built-in guest.
+    pub(crate) is_module: bool,
 }
 
 impl AggregatorInstance {
     /// Returns the name under which the aggregator's status is shown.
     pub(crate) fn name(&self) -> String {
-        format!("{}@{}", self.instance.settings().name, place(self.includes_received))
+        let GuestSettings { name, window, .. } = self.instance.settings();
+        let name = format!("{name}@{}", place(self.includes_received));
+        let Some(WindowSettings { length, grace }) = *window else { return name };
+        let [length, grace] = [length, grace].map(|nanoseconds| Duration::from_nanos(nanoseconds.unsigned_abs()));
+        format!("{name}.{length:?}+{grace:?}")
     }
 }
 
 /// The aggregators of one configuration, which have started and have seen no message yet.
 #[derive(Default)]
 pub(crate) struct PlannedAggregates {
-    pub(crate) modules: Vec<AggregatorInstance>,
-    pub(crate) builtin: Vec<AggregatorInstance>,
+    /// The aggregators that group samples by their arrival. Modules come before the built-in guest.
+    pub(super) by_arrival: Vec<AggregatorInstance>,
+    /// The aggregators that have the configuration key `window`, in the same order.
+    pub(super) by_window: Vec<AggregatorInstance>,
 }
 
 impl PlannedAggregates {
@@ -82,14 +96,15 @@ impl PlannedAggregates {
         let max_intervals =
             raw_config.num_cache_intervals.as_ref().map_or(usize::MAX, |intervals| intervals.value.max(1));
         let mut planned = Self::default();
-        let mut builtin_for_collected = Vec::new();
-        let mut builtin_for_all = Vec::new();
+        // The host chooses what an instance sees and how that is grouped, so each choice needs its own instance.
+        let mut builtin_entries = Vec::<((bool, Option<WindowSettings>), Vec<ConfigNode>)>::new();
         for entry in &raw_config.interval_aggregates {
             let mut object = entry.object_reader()?;
-            let RawAggregateEntryConfig { include_received, module } = object.read()?;
+            let RawAggregateEntryConfig { include_received, module, window } = object.read()?;
+            let window = window.into_settings()?;
             if let Some(name) = module {
-                let instance = modules.start_named(&name, place(include_received))?;
-                planned.modules.push(AggregatorInstance { instance, includes_received: include_received });
+                let instance = modules.start_with_window(&name, place(include_received), window)?;
+                planned.add(AggregatorInstance { instance, includes_received: include_received, is_module: true });
                 object.finish();
                 continue;
             }
@@ -98,22 +113,19 @@ impl PlannedAggregates {
             {
                 return Err(intervals.node.error("this is more than num_cache_intervals"));
             }
-            if include_received {
-                builtin_for_all.push(entry.clone());
-            } else {
-                builtin_for_collected.push(entry.clone());
+            match builtin_entries.iter_mut().find(|(choice, _)| *choice == (include_received, window)) {
+                Some((_, entries)) => entries.push(entry.clone()),
+                None => builtin_entries.push(((include_received, window), vec![entry.clone()])),
             }
         }
 
-        // The host chooses what an instance sees, so each of the two choices needs its own instance.
-        for (entries, includes_received) in [(builtin_for_collected, false), (builtin_for_all, true)] {
-            if !entries.is_empty() {
-                let config = router.with_value(ConfigValue::List(entries));
-                let (module, settings) = modules.builtin(BuiltinGuest::Aggregates, "interval_aggregates", config)?;
-                planned
-                    .builtin
-                    .push(AggregatorInstance { instance: ModuleInstance::fixed(module, settings)?, includes_received });
-            }
+        builtin_entries.sort_by_key(|((includes_received, _), _)| *includes_received);
+        for ((includes_received, window), entries) in builtin_entries {
+            let config = router.with_value(ConfigValue::List(entries));
+            let (module, settings) =
+                modules.builtin(BuiltinGuest::Aggregates, "interval_aggregates", config, Grants::default())?;
+            let instance = ModuleInstance::fixed(module, GuestSettings { window, ..settings })?;
+            planned.add(AggregatorInstance { instance, includes_received, is_module: false });
         }
 
         if let Some(intervals) = &raw_config.num_cache_intervals
@@ -126,8 +138,16 @@ impl PlannedAggregates {
         Ok(planned)
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.modules.is_empty() && self.builtin.is_empty()
+    fn add(&mut self, aggregator: AggregatorInstance) {
+        if aggregator.instance.settings().window.is_some() {
+            self.by_window.push(aggregator);
+        } else {
+            self.by_arrival.push(aggregator);
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.by_arrival.is_empty() && self.by_window.is_empty()
     }
 }
 

@@ -1,10 +1,11 @@
-//! Lets an aggregate's condition read a series.
+//! Lets a condition read a numeric series, as aggregates, alerts and downsampling need.
 
-use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
 use ccrt_guest::{Label, Series, ValueType};
 
+use crate::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
+
 /// An adapter that gives an expression the name, tags and meta of a series. A sample's time and value are unknown.
-pub(crate) struct SeriesScope<'a>(pub(crate) &'a Series);
+pub struct SeriesScope<'a>(pub &'a Series);
 
 impl SeriesScope<'_> {
     /// Returns the meta for [`MessageSection::Meta`], and otherwise the tags.

@@ -5,13 +5,16 @@
 //! runs on a copy of the traffic, with no effect. *Probation* is the time after an upload in which repeated faults roll
 //! it back.
 
+mod aggregator;
+mod processor;
+
 use std::sync::Arc;
 use std::time::Instant;
 
 use ccrt_capabilities::SharedGuestState;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Message, Row, SeriesTable};
-use ccrt_sandbox::{GuestAggregator, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module, OnError};
+use ccrt_message::{Batch, Message};
+use ccrt_sandbox::{GuestKind, GuestSettings, GuestStatistics, Module, WindowSettings};
 use ccrt_system::now_in_seconds;
 
 use crate::deployment::{Deployment, UploadRequirement};
@@ -44,6 +47,8 @@ struct DeploymentBinding {
     shadow: Option<ShadowSender>,
     /// A copy of the current batch as it came, for the shadow and for a second attempt after a rollback.
     input: Batch,
+    /// The last results of a guest that an upload has replaced, which go out before those of its successor.
+    flushed: Vec<Message>,
 }
 
 impl DeploymentBinding {
@@ -73,17 +78,18 @@ impl<G: RunningGuest> ModuleInstance<G> {
         Ok(Self { guest: Some(guest), settings, earlier_statistics: GuestStatistics::default(), binding: None })
     }
 
-    /// Starts the active version of `deployment`, with the guest's saved `state`.
+    /// Starts the active version of `deployment`, with the guest's saved `state` and an aggregator's `window`.
     ///
     /// During a reload, the instance that this one will replace still works with `state`. So with
     /// `is_reload` the version is only tried, on a copy of the state, and really starts when it is first needed.
     pub fn bound_to(
         deployment: Arc<Deployment>,
         state: SharedGuestState,
+        window: Option<WindowSettings>,
         is_reload: bool,
     ) -> Result<Self, ConfigError> {
         let requirement = deployment.add_requirement::<G>(state.clone());
-        let mut settings = deployment.settings().clone();
+        let mut settings = GuestSettings { window, ..deployment.settings().clone() };
         settings.context.state = Some(if is_reload { state.copy_in_memory() } else { state.clone() });
         let binding = DeploymentBinding {
             deployment,
@@ -91,6 +97,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
             state: InstanceState::default(),
             shadow: None,
             input: Batch::default(),
+            flushed: Vec::new(),
         };
         let mut instance = Self {
             guest: None,
@@ -121,6 +128,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
             state: InstanceState::default(),
             shadow: None,
             input: Batch::default(),
+            flushed: Vec::new(),
         };
         Some(Self {
             guest: None,
@@ -230,7 +238,8 @@ impl<G: RunningGuest> ModuleInstance<G> {
             }
 
             // The old guest ends first, so that the two never hold memory together.
-            if let Some(old_guest) = self.guest.take() {
+            if let Some(mut old_guest) = self.guest.take() {
+                binding.flushed.extend(old_guest.flush());
                 self.earlier_statistics.add_counts(&old_guest.statistics());
             }
             if let Some(ModuleVersion { module, config, release }) = assignment.version {
@@ -247,84 +256,5 @@ impl<G: RunningGuest> ModuleInstance<G> {
             tracing::debug!("module {}: changed over in {:?}", self.settings.name, began.elapsed());
         }
         Ok(())
-    }
-}
-
-impl ModuleInstance<GuestAggregator> {
-    /// Returns the results for the interval from `start` to `end`, which are in nanoseconds since 1970.
-    ///
-    /// An uploaded version takes over only now, since an interval must end in the version that it began in.
-    pub fn finish_interval(&mut self, start: i64, end: i64) -> Vec<Message> {
-        let results = self.guest().map(|guest| guest.finish(start, end)).unwrap_or_default();
-        self.report_faults();
-        self.follow_deployment();
-        results
-    }
-
-    /// Ends the interval in progress without results.
-    pub fn discard_interval(&mut self) {
-        if let Some(guest) = &mut self.guest {
-            guest.discard();
-        }
-        self.report_faults();
-        self.follow_deployment();
-    }
-}
-
-impl ModuleInstance<GuestProcessor> {
-    /// Runs [`GuestProcessor::process`] with the deployment's active version.
-    ///
-    /// If this batch gets that version rolled back, the version before it processes the batch again.
-    pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
-        self.follow_deployment();
-        if let Some(binding) = &self.binding {
-            if self.guest.is_none() && binding.state.start_failure().is_some() {
-                self.fail_batch(batch);
-                return;
-            }
-            if binding.state.is_on_probation() || binding.shadow.is_some() {
-                self.process_with_copy(batch, table, dropped);
-                return;
-            }
-        }
-        if let Some(processor) = &mut self.guest {
-            processor.process(batch, table, dropped);
-        }
-    }
-
-    /// Applies the configuration key `on_error` to a batch for which there is no guest.
-    fn fail_batch(&mut self, batch: &mut Batch) {
-        self.earlier_statistics.received += batch.len() as u64;
-        self.earlier_statistics.failed += batch.len() as u64;
-        if self.settings.on_error == OnError::Drop {
-            batch.clear();
-        }
-    }
-
-    /// Processes a batch and keeps a copy of the input, which a shadow or a rollback needs.
-    fn process_with_copy(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
-        let Some(binding) = &mut self.binding else { return };
-        binding.input.copy_from(batch);
-        let dropped_earlier = dropped.len();
-        let before = self.current_statistics();
-        if let Some(processor) = &mut self.guest {
-            processor.process(batch, table, dropped);
-        }
-        self.report_faults();
-        let after = self.current_statistics();
-
-        let Some(binding) = &mut self.binding else { return };
-        let was_rolled_back = after.failed > before.failed && binding.is_behind();
-        if was_rolled_back {
-            batch.copy_from(&binding.input);
-            dropped.truncate(dropped_earlier);
-            // The failed attempt counts for its faults and its time, but for no message.
-            self.earlier_statistics.add_counts(&GuestStatistics { faults: after.faults, busy: after.busy, ..before });
-            self.guest = None;
-            binding.state.require_restart();
-            self.process(batch, table, dropped);
-        } else if let Some(shadow) = &binding.shadow {
-            shadow.offer(&binding.input, batch, &dropped[dropped_earlier..], table, after.busy - before.busy);
-        }
     }
 }

@@ -4,40 +4,50 @@
 //! the messages at one position to an operator. A *replica* is a copy of the chain for another thread. A series is
 //! *retired* when the series table forgets it, after which its id may be reused.
 
+mod config;
+
 use std::ops::{AddAssign, Range};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ccrt_api::PartStatus;
-use ccrt_config::{ConfigError, ConfigNode, OtherKeys, schema};
-use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use ccrt_config::ConfigError;
+use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
 use ccrt_rollout::ModuleInstance;
-use ccrt_sandbox::{GuestLimits, GuestProcessor, Module, OnError};
-use schemars::{JsonSchema, Schema, SchemaGenerator};
-use serde::Deserialize;
+use ccrt_sandbox::{GuestLimits, GuestProcessor, Module, OnError, TimerCall};
 
+pub use self::config::process_messages_schema;
 use crate::builtin::BuiltinGuest;
-use crate::registry::ModuleRegistry;
-use crate::rules_schema::rules_schema;
 use crate::status::{guest_status, log_guest_counters};
 use crate::tap::Tap;
 
-/// The rules for messages and the modules that run after them, as written in the configuration file.
-#[derive(Deserialize, JsonSchema)]
-struct RawProcessMessagesConfig {
-    /// The names of processors in `modules`, which run in this order after the rules.
-    #[serde(default)]
-    #[schemars(with = "Vec<String>")]
-    modules: Vec<ConfigNode>,
-    /// The rules, which the built-in guest reads.
-    #[serde(rename = "$flatten_rules")]
-    #[schemars(skip)]
-    rules: OtherKeys,
+/// One processor of a chain.
+struct ChainProcessor {
+    instance: ModuleInstance<GuestProcessor>,
+    /// The built-in guest that this is, with its code. `None` means that it is a site's module.
+    builtin: Option<(BuiltinGuest, Module)>,
 }
 
-/// Returns the schema of a `process_messages`.
-pub fn process_messages_schema(generator: &mut SchemaGenerator) -> Schema {
-    let object = schema::all_of([schema::of::<RawProcessMessagesConfig>(generator), rules_schema()]);
-    schema::named(generator, "process_messages", schema::one_or_many(object))
+impl ChainProcessor {
+    fn is(&self, guest: BuiltinGuest) -> bool {
+        matches!(self.builtin, Some((own, _)) if own == guest)
+    }
+
+    /// Returns the name under which the processor's status is shown.
+    fn name(&self) -> &str {
+        match &self.builtin {
+            Some((guest, _)) => guest.name(),
+            None => &self.instance.settings().name,
+        }
+    }
+
+    /// Returns a processor with the same code and settings. A module starts when it is first needed.
+    fn replica(&self) -> Result<Option<Self>, ConfigError> {
+        let instance = match &self.builtin {
+            Some((_, module)) => Some(ModuleInstance::fixed(module.clone(), self.instance.settings().clone())?),
+            None => self.instance.sibling(),
+        };
+        Ok(instance.map(|instance| Self { instance, builtin: self.builtin.clone() }))
+    }
 }
 
 /// An operator's tap, with the position in the chain at which it is shown each batch.
@@ -84,9 +94,7 @@ impl AddAssign for ChainTotals {
 /// The messages that went in, less the dropped ones and plus the added ones, are those that came out.
 #[derive(Default)]
 pub struct ProcessorChain {
-    processors: Vec<ModuleInstance<GuestProcessor>>,
-    /// The module of the built-in rules, if the first processor runs them.
-    rules_module: Option<Module>,
+    processors: Vec<ChainProcessor>,
     taps: Vec<AttachedTap>,
     /// The messages that were dropped from the latest batch.
     dropped: Vec<Row>,
@@ -99,63 +107,8 @@ pub struct ProcessorChain {
 }
 
 impl ProcessorChain {
-    /// Starts the guests for `process_messages`. `place` names the chain's owner, such as `sink.out`.
-    pub fn read(
-        place: &str,
-        process_messages: Option<&ConfigNode>,
-        modules: &ModuleRegistry,
-    ) -> Result<Self, ConfigError> {
-        Self::read_with_legacy_rules(place, process_messages, Vec::new(), modules)
-    }
-
-    /// Works like [`read`](Self::read), with the rules that older files have directly in `router`.
-    pub fn read_with_legacy_rules(
-        place: &str,
-        process_messages: Option<&ConfigNode>,
-        legacy_rules: Vec<(String, ConfigNode)>,
-        modules: &ModuleRegistry,
-    ) -> Result<Self, ConfigError> {
-        let mut module_names = Vec::new();
-        let mut rules = legacy_rules;
-        if let Some(process_messages) = process_messages {
-            let mut has_rules = false;
-            for object in process_messages.one_or_many() {
-                let raw_config: RawProcessMessagesConfig = object.deserialize()?;
-                module_names.extend(raw_config.modules);
-                has_rules |= !raw_config.rules.0.entries()?.is_empty();
-            }
-            if has_rules {
-                rules.push(("process_messages".into(), process_messages.clone()));
-            }
-        }
-
-        let mut chain = Self::default();
-        if let Some((_, last_rule)) = rules.last() {
-            let config = last_rule.with_entries(rules.iter().cloned());
-            let (module, settings) = modules.builtin(BuiltinGuest::Rules, &format!("{place} rules"), config)?;
-            chain.processors.push(ModuleInstance::fixed(module.clone(), settings)?);
-            chain.rules_module = Some(module);
-        }
-        for name in &module_names {
-            chain.processors.push(modules.start_named(name, place)?);
-        }
-        Ok(chain)
-    }
-
-    /// Appends an instance of each of the registry's modules that isn't in the chain yet.
-    pub fn append_remaining_modules(&mut self, modules: &ModuleRegistry) -> Result<(), ConfigError> {
-        let present: Vec<_> = self.processors.iter().map(|processor| processor.settings().name.clone()).collect();
-        for deployment in modules.deployments() {
-            if !present.iter().any(|name| name == deployment.name()) {
-                let unnamed_place = "";
-                self.processors.push(modules.start(deployment, unnamed_place)?);
-            }
-        }
-        Ok(())
-    }
-
     /// Switches to the processors of `next` after a reload, and keeps the totals. This logs the old processors'
-    /// summary, and ends their taps.
+    /// summary, and ends their taps. The caller must have flushed them.
     pub fn replace(&mut self, next: Self) {
         let lost_before_reload = self.log_summary();
         *self = Self { total_dropped: self.total_dropped, total_added: self.total_added, lost_before_reload, ..next };
@@ -168,19 +121,53 @@ impl ProcessorChain {
 
     /// Replaces the messages of `batch` by their results, and returns the messages that were dropped.
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable) -> &[Row] {
+        self.run(batch, table, None);
+        &self.dropped
+    }
+
+    /// Makes `call` on each processor that it is due for. Their results pass the processors after them, and then fill
+    /// `batch`, which must be empty.
+    pub fn call_timers(&mut self, call: TimerCall, batch: &mut Batch, table: &mut SeriesTable) {
+        self.run(batch, table, Some(call));
+    }
+
+    fn run(&mut self, batch: &mut Batch, table: &mut SeriesTable, timer_call: Option<TimerCall>) {
         self.dropped.clear();
         let entered = batch.len();
         for position in 0..=self.processors.len() {
             self.taps.retain_mut(|attached| attached.position != position || attached.tap.show(batch, table));
-            if let Some(processor) = self.processors.get_mut(position) {
-                processor.process(batch, table, &mut self.dropped);
+            let Some(processor) = self.processors.get_mut(position) else { break };
+            if timer_call.is_none() || !batch.is_empty() {
+                let dropped_earlier = self.dropped.len();
+                processor.instance.process(batch, table, &mut self.dropped);
+                // Aggregators get the windows' results, and would count the samples in those a second time.
+                if processor.is(BuiltinGuest::Downsample) {
+                    self.dropped.truncate(dropped_earlier);
+                }
+                prepend_messages(&processor.instance.take_flushed(), batch, table);
+            }
+            if let Some(call) = timer_call {
+                for message in processor.instance.call_timer(call) {
+                    batch.push_message(&message, table);
+                }
             }
         }
         // A message that is lost to a fault counts as dropped too, though it isn't among `self.dropped`.
         let dropped = self.dropped.len().max(entered.saturating_sub(batch.len()));
         self.total_dropped += dropped as u64;
         self.total_added += (batch.len() + dropped - entered) as u64;
-        &self.dropped
+    }
+
+    /// Returns when a processor wants its next tick, or `None` if none does.
+    #[inline]
+    pub fn next_tick(&self) -> Option<Instant> {
+        let wait = self.processors.iter().filter_map(|processor| processor.instance.time_until_tick()).min()?;
+        Some(Instant::now() + wait)
+    }
+
+    /// Returns true if a processor may hold results back, so that the chain must be flushed before it ends.
+    pub fn needs_flush(&self) -> bool {
+        self.processors.iter().any(|processor| processor.instance.needs_flush())
     }
 
     /// Returns the messages that were dropped from the latest batch.
@@ -190,7 +177,7 @@ impl ProcessorChain {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        for processor in self.processors.iter_mut().filter_map(ModuleInstance::guest) {
+        for processor in self.processors.iter_mut().filter_map(|processor| processor.instance.guest()) {
             processor.retire(series);
         }
         for attached in &mut self.taps {
@@ -198,14 +185,9 @@ impl ProcessorChain {
         }
     }
 
-    /// Returns the number of processors at the front that are built in, which is 0 or 1.
-    fn builtin_count(&self) -> usize {
-        usize::from(self.rules_module.is_some())
-    }
-
-    /// Returns true if the chain has a module, which unlike the built-in rules may block and may keep state.
+    /// Returns true if the chain has a module, which unlike the built-in guests may block.
     pub fn has_modules(&self) -> bool {
-        self.processors.len() > self.builtin_count()
+        self.processors.iter().any(|processor| processor.builtin.is_none())
     }
 
     /// Returns true if an operator taps the chain.
@@ -213,9 +195,12 @@ impl ProcessorChain {
         !self.taps.is_empty()
     }
 
-    /// Returns true if every module has the configuration key `parallel`, so that replicas may share the series.
+    /// Returns true if replicas may share the series: the chain has only the built-in rules, and modules with the
+    /// configuration key `parallel`.
     pub fn is_parallel(&self) -> bool {
-        self.processors.iter().skip(self.builtin_count()).all(|module| module.settings().is_parallel)
+        self.processors
+            .iter()
+            .all(|processor| processor.is(BuiltinGuest::Rules) || processor.instance.settings().is_parallel)
     }
 
     /// Returns the least time that one of the processors has for a call.
@@ -223,7 +208,7 @@ impl ProcessorChain {
         let deadlines = self
             .processors
             .iter()
-            .map(|processor| processor.settings().limits.call.unwrap_or(GuestLimits::PROCESSOR_DEADLINE));
+            .map(|processor| processor.instance.settings().limits.call.unwrap_or(GuestLimits::PROCESSOR_DEADLINE));
         deadlines.min().unwrap_or(GuestLimits::PROCESSOR_DEADLINE)
     }
 
@@ -231,20 +216,17 @@ impl ProcessorChain {
     ///
     /// This calls no module: those start with their first batch.
     pub fn replica(&self) -> Result<Self, ConfigError> {
-        let mut replica = Self { rules_module: self.rules_module.clone(), ..Self::default() };
-        if let Some(module) = &self.rules_module
-            && let Some(rules) = self.processors.first()
-        {
-            replica.processors.push(ModuleInstance::fixed(module.clone(), rules.settings().clone())?);
+        let mut replica = Self::default();
+        for processor in &self.processors {
+            replica.processors.extend(processor.replica()?);
         }
-        replica.processors.extend(self.processors.iter().filter_map(ModuleInstance::sibling));
         Ok(replica)
     }
 
     /// Adds the statistics of a replica's guests to the statistics of this chain's guests, before the replica ends.
     pub fn add_guest_statistics(&mut self, replica: &Self) {
         for (own, other) in self.processors.iter_mut().zip(&replica.processors) {
-            own.add_counts(&other.statistics());
+            own.instance.add_counts(&other.instance.statistics());
         }
     }
 
@@ -254,13 +236,15 @@ impl ProcessorChain {
         self.total_added += std::mem::take(&mut replica.total_added);
     }
 
-    /// Returns the stages that can be tapped: the whole chain as `place`, and each module as `MODULE@PLACE`.
+    /// Returns the stages that can be tapped: the whole chain as `place`, and each processor but the rules as `NAME@PLACE`.
     ///
     /// Each stage's range runs from the position before it to the position after it.
     pub fn stages(&self, place: &str) -> Vec<(String, Range<usize>)> {
         let mut stages = vec![(place.to_owned(), 0..self.processors.len())];
-        for (position, processor) in self.processors.iter().enumerate().skip(self.builtin_count()) {
-            stages.push((format!("{}@{place}", processor.settings().name), position..position + 1));
+        for (position, processor) in self.processors.iter().enumerate() {
+            if !processor.is(BuiltinGuest::Rules) {
+                stages.push((format!("{}@{place}", processor.name()), position..position + 1));
+            }
         }
         stages
     }
@@ -273,7 +257,7 @@ impl ProcessorChain {
     /// Returns what the chain has dropped, added and lost so far.
     pub fn totals(&self) -> ChainTotals {
         let mut lost = self.lost_before_reload;
-        for processor in &self.processors {
+        for ChainProcessor { instance: processor, .. } in &self.processors {
             if processor.settings().on_error == OnError::Drop {
                 lost += processor.statistics().failed;
             }
@@ -281,19 +265,16 @@ impl ProcessorChain {
         ChainTotals { dropped: self.total_dropped, added: self.total_added, lost }
     }
 
-    /// Returns the status of each processor, as `MODULE@PLACE` or `rules@PLACE`.
+    /// Returns the status of each processor, as `MODULE@PLACE`, or such as `rules@PLACE`.
     pub fn status(&self, place: &str) -> Vec<PartStatus> {
-        let mut parts = Vec::new();
-        for (position, processor) in self.processors.iter().enumerate() {
-            let module = if position < self.builtin_count() { "rules" } else { &processor.settings().name };
-            parts.push(guest_status(&format!("{module}@{place}"), processor));
-        }
-        parts
+        let status =
+            |processor: &ChainProcessor| guest_status(&format!("{}@{place}", processor.name()), &processor.instance);
+        self.processors.iter().map(status).collect()
     }
 
     /// Logs each processor's failures and counters, and returns the number of messages that failures have cost.
     pub fn log_summary(&self) -> u64 {
-        for processor in &self.processors {
+        for ChainProcessor { instance: processor, .. } in &self.processors {
             let settings = processor.settings();
             let statistics = processor.statistics();
             if statistics.failed > 0 {
@@ -308,5 +289,21 @@ impl ProcessorChain {
             log_guest_counters(&settings.name, &statistics);
         }
         self.totals().lost
+    }
+}
+
+/// Puts `messages` before the rows of `batch`.
+#[inline]
+fn prepend_messages(messages: &[Message], batch: &mut Batch, table: &mut SeriesTable) {
+    if messages.is_empty() {
+        return;
+    }
+    let mut rows = Vec::new();
+    batch.take_rows(&mut rows);
+    for message in messages {
+        batch.push_message(message, table);
+    }
+    for row in rows {
+        batch.push(row);
     }
 }
