@@ -18,7 +18,7 @@ use crate::support::{FinishedRun, guest_path};
 use crate::test_agent::TestAgent;
 
 /// Returns an agent that doesn't run yet, and the TCP port of its admin API. The agent has a key pair in its `.env`.
-fn agent_with_admin_port(admin: Value) -> (TestAgent, u16) {
+pub(crate) fn agent_with_admin_port(admin: Value) -> (TestAgent, u16) {
     let mut agent = agent_with_stamp(json!({"admin": admin}));
     let port = free_port();
     agent.dir.write(".env", agent.dir.run(&["keys"]).expect_clean());

@@ -91,13 +91,8 @@ fn post(port: u16, lines: String) -> u16 {
     request(port, "POST /", &[], lines).unwrap().status
 }
 
-fn failure_of(agent: &TestAgent, kind: PartKind, name: &str) -> Option<String> {
-    let parts = agent.client().status().unwrap().parts;
-    parts.into_iter().find(|part| part.kind == kind && part.name == name).unwrap().failure
-}
-
 fn wait_until_behind(agent: &TestAgent, kind: PartKind, name: &str) {
-    wait_until("a backlog", || failure_of(agent, kind, name).as_deref() == Some("its modules are behind"));
+    wait_until("a backlog", || agent.failure_of(kind, name).as_deref() == Some("its modules are behind"));
 }
 
 /// Returns the values of the lines of `file` that start with `start`.
@@ -134,7 +129,7 @@ fn a_blocked_receiver_refuses_its_own_senders_and_delays_nobody_else() {
 
     gate.open();
     assert_eq!(post(port, "later value=8i".into()), 200);
-    assert_eq!((failure_of(&agent, Receiver, "slow"), agent.stop()), (None, 0));
+    assert_eq!((agent.failure_of(Receiver, "slow"), agent.stop()), (None, 0));
     let counts = ["other", "pause", "refused", "later"].map(|name| numbers_of(&agent, "out.lp", name).len());
     assert_eq!(counts, [1, 1, 0, 1]);
 }
@@ -288,7 +283,7 @@ fn an_aggregator_that_is_far_behind_skips_whole_intervals_and_recovers() {
     agent.write(numbered(0..5));
 
     gate.open();
-    wait_until("the recovery", || failure_of(&agent, Guest, "m@aggregates.received").is_none());
+    wait_until("the recovery", || agent.failure_of(Guest, "m@aggregates.received").is_none());
     wait_until("new results", || {
         agent.write(numbered(0..1000));
         numbers_of(&agent, "out.lp", "samples").len() > 1
@@ -313,12 +308,12 @@ fn an_aggregator_skips_an_interval_only_while_too_many_samples_wait() {
         }
     };
     write_six_megabytes();
-    assert_eq!(failure_of(&agent, Guest, "m@aggregates.received"), None);
+    assert_eq!(agent.failure_of(Guest, "m@aggregates.received"), None);
 
     agent.write("pause_in_select value=1");
     gate.wait_for_guest();
     write_six_megabytes();
-    assert_eq!(failure_of(&agent, Guest, "m@aggregates.received").as_deref(), Some("it is behind"));
+    assert_eq!(agent.failure_of(Guest, "m@aggregates.received").as_deref(), Some("it is behind"));
 }
 
 #[test]
@@ -385,22 +380,64 @@ fn a_sink_that_is_removed_and_added_again_goes_on_behind_its_backlog() {
 }
 
 #[test]
-fn a_stop_leaves_blocked_modules_behind_and_counts_their_messages() {
+fn a_stop_saves_what_waits_for_blocked_modules_and_the_next_start_delivers_it_in_order() {
     let gate = Gate::closed();
     let mut agent = TestAgent::new(json!({
-        "main": {"interval": "100ms"},
-        "modules": {"m": gate.module()},
-        "router": {"interval_aggregates": [{"module": "m", "include_received": true}]},
+        "main": {"interval": "100ms", "max_series": 4},
+        "modules": {"m": gate.module(), "first": gate.module()},
+        "receivers": {"in": {"process_messages": {"modules": ["first"]}}},
+        "router": {
+            "process_messages": {"rename_messages": {"later": "pause"}},
+            "interval_aggregates": [{"module": "m", "include_received": true}],
+        },
         "sinks": {"slow": slow_sink(), "out": {"flush_delay": "1h"}},
     }))
     .started();
+    let other_series = |numbers: std::ops::Range<u64>| -> String {
+        numbers.map(|number| format!("e{number},hostname=h value={number}i,note=\"a\\nb\" {EPOCH}\n")).collect()
+    };
+    agent.write(numbered(0..5));
+    agent.wait_for_count(Sink, "slow", "received", 5);
+    agent.write(format!("later,hostname=h value=5i {EPOCH}\n") + &numbered(6..10));
+    agent.write(other_series(10..20));
+    agent.write(other_series(20..30));
+    wait_until("the aggregator to block", || agent.failure_of(Guest, "m@aggregates.received").is_some());
+    agent.write(format!("pause,hostname=h value=30i {EPOCH}\n") + &numbered(31..40));
+
+    assert_eq!(agent.stop(), 0);
+    let log = agent.log();
+    assert!(
+        log.contains("sink slow: its modules didn't finish, so 2")
+            && log.contains("receiver in: its modules didn't finish, so 10")
+    );
+    assert!(log.contains("intervals have no results, because it didn't finish"));
+
+    gate.open();
+    agent.configure(&json!({"router": {"interval_aggregates": null}})).start();
+    agent.write(numbered(40..50));
+    assert_eq!(agent.stop(), 0);
+    let without_aggregates = |file| {
+        let text = agent.dir.read(file);
+        text.lines().filter(|line| !line.starts_with("samples")).map(|line| format!("{line}\n")).collect::<String>()
+    };
+    assert_numbers(&numbers_in(&without_aggregates("slow.lp")), 0..50);
+    assert_eq!(without_aggregates("slow.lp"), without_aggregates("out.lp"));
+    assert_eq!(agent.dir.path("var/state/backlog").read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_backlog_that_cannot_be_saved_is_counted_as_lost() {
+    let gate = Gate::closed();
+    let mut agent = TestAgent::new(json!({"modules": {"m": gate.module()}, "sinks": {"slow": slow_sink()}}));
+    let later_format = "# ccrt saved messages, format 2\n";
+    agent.dir.write("var/state/backlog/sink.slow.lp", later_format);
+    agent.start();
     agent.write(pause_line() + &numbered(1..10));
-    wait_until("both modules to block", || failure_of(&agent, Guest, "m@aggregates.received").is_some());
+    gate.wait_for_guest();
 
     assert_eq!(agent.stop(), 1);
-    assert_numbers(&numbers_in(&agent.dir.read("out.lp")), 0..10);
-    assert!(agent.log().contains("sink slow: 10 messages are lost, because its modules didn't finish"));
-    assert!(agent.log().contains("intervals have no results, because it didn't finish"));
+    assert!(agent.log().contains("sink slow: 10 messages that wait for its modules are lost"));
+    assert_eq!(agent.dir.read("var/state/backlog/sink.slow.lp"), later_format);
 }
 
 #[test]

@@ -4,11 +4,13 @@
 mod admin;
 mod agent;
 mod aggregates;
+mod alerts;
 mod capabilities;
 mod containment;
 mod customcmd;
 mod daemon;
 mod delivery;
+mod downsample;
 mod fast_path;
 mod fleet;
 mod fuzz_cases;
@@ -34,6 +36,7 @@ mod release;
 mod reload;
 mod rules;
 mod schema;
+mod secrets;
 #[cfg(feature = "store")]
 mod server_under_test;
 mod servers;
@@ -48,10 +51,13 @@ mod stamp_guest;
 #[cfg(feature = "store")]
 mod store;
 mod support;
+mod tables;
 mod test_agent;
 mod test_guest;
 mod threads;
 mod tiers;
+mod timers;
 mod uploads;
 #[cfg(feature = "server")]
 mod web;
+mod windows;

@@ -129,6 +129,30 @@ impl TestAgent {
         wait_for_match(&format!("{count} lines"), || self.dir.read("out.lp"), is_complete)
     }
 
+    /// Returns the whole lines of `out.lp` that start with `start`.
+    pub(crate) fn lines_starting(&self, start: &str) -> Vec<String> {
+        let text = self.dir.read("out.lp");
+        let whole_lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n'));
+        whole_lines.filter(|line| line.starts_with(start)).map(String::from).collect()
+    }
+
+    /// Waits until at least `count` lines of `out.lp` start with `start`, and returns those lines.
+    #[track_caller]
+    pub(crate) fn wait_for_lines_starting(&self, start: &str, count: usize) -> Vec<String> {
+        wait_for_match(
+            &format!("{count} lines of {start}"),
+            || self.lines_starting(start),
+            |lines| lines.len() >= count,
+        )
+    }
+
+    /// Returns why one part of the agent is failing, or `None` if it is healthy.
+    #[track_caller]
+    pub(crate) fn failure_of(&self, kind: PartKind, name: &str) -> Option<String> {
+        let parts = self.client().status().unwrap().parts;
+        parts.into_iter().find(|part| part.kind == kind && part.name == name).expect("there is no such part").failure
+    }
+
     /// Sends a POST request to the receiver `in`, and returns the reply.
     pub(crate) fn post(&self, path: &str, headers: &[&str], body: impl AsRef<[u8]>) -> RawHttpReply {
         request(self.port, &format!("POST {path}"), headers, body).unwrap()
@@ -183,7 +207,10 @@ impl TestAgent {
     /// Waits until the counter `key` of one part of the agent is `least` or more.
     #[track_caller]
     pub(crate) fn wait_for_count(&self, kind: PartKind, name: &str, key: &str, least: u64) {
-        wait_until(&format!("{key} of {name} to reach {least}"), || self.counts(kind, name, [key])[0] >= least);
+        wait_until(&format!("{key} of {name} to reach {least}"), || {
+            let parts = self.client().status().unwrap().parts;
+            parts.iter().any(|part| part.kind == kind && part.name == name && part.count(key) >= least)
+        });
     }
 
     /// Returns the bytes in a sink's spool, apart from the file `cursor`, which holds the read position. A missing

@@ -145,3 +145,69 @@ fn every_capability_can_be_mocked_and_nothing_real_is_reached() {
         "{answers:?}"
     );
 }
+
+/// Runs one case of the test guest `site`, asserts the exit code `code`, and returns the report.
+fn run_site_case(settings: &Value, input: &str, expected: &str, code: i32) -> String {
+    let dir = TestDirectory::new();
+    dir.write("cases/a.json", settings.to_string()).write("cases/a.in.lp", input).write("cases/a.out.lp", expected);
+    run_test_guest(&dir, "site", code, &[])
+}
+
+#[test]
+fn a_case_gives_tables_and_changes_their_rows() {
+    let settings = json!({
+        "tables": {"racks": {"a": {"rack": "r1"}, "b": {"rack": 2}}},
+        "rounds": [{}, {"tables": {"racks": {"a": null, "c": {"rack": "r3"}}}}, {"tables": {"racks": null}}],
+        "counters": {"decisions": 7},
+    });
+    let rounds = |tags: [[&str; 3]; 3]| -> String {
+        let line = |round, host, tag| format!("power,hostname={host}{tag} value=1 {}\n", 10 * round);
+        (0..9).map(|index| line(index / 3, ["a", "b", "c"][index % 3], tags[index / 3][index % 3])).collect()
+    };
+    let expected = rounds([[",rack=r1", ",rack=2", ""], ["", ",rack=2", ",rack=r3"], [""; 3]]);
+    run_site_case(&settings, &rounds([[""; 3]; 3]), &expected, 0);
+}
+
+#[test]
+fn a_case_checks_published_tables_and_counters() {
+    let settings = |rack| json!({"published": {"racks": {"a": {"hostname": "a", "rack": rack}}}});
+    let input = "publish,hostname=a,rack=r1 value=1";
+    run_site_case(&settings("r1"), input, "", 0);
+    assert!(
+        run_site_case(&settings("r2"), input, "", 1)
+            .contains(r#"the table racks is {"a":{"hostname":"a","rack":"r1"}}"#)
+    );
+    let report = run_site_case(&json!({"counters": {"decisions": 1}}), "", "", 1);
+    assert!(report.contains("the counter decisions is 0, and the case expects 1"), "{report}");
+}
+
+#[test]
+fn clock_lines_give_a_processor_its_ticks_and_the_end_flushes_it() {
+    let input =
+        "# clock 1000\nother value=0i\n# clock skew is no command\n# clock +25s\nother value=1i 5\n# clock +5s\n";
+    let expected =
+        "other value=0i 1000\ntick value=1i 1010\ntick value=2i 1020\nother value=1i 5\ntick value=3i 1030\n";
+    run_site_case(&json!({"config": {"period_ms": 10_000}}), input, expected, 0);
+
+    for (input, message) in
+        [("# clock 20\n# clock 10\n", "line 2: the clock can't go back"), ("\n# clock +5\n", "line 2: expected")]
+    {
+        assert!(run_site_case(&json!({}), input, "", 1).contains(message));
+    }
+    // The guest's memory grows with each message that it holds, which fails a general check.
+    let report = run_site_case(&json!({}), "hold value=1 1", "hold value=1 1", 1);
+    assert!(!report.contains("FAIL case") && report.contains("memory"), "{report}");
+}
+
+#[test]
+fn a_late_sample_is_grouped_as_the_agent_groups_it() {
+    let input = "# clock 1001\npower,hostname=a value=1 1000\n# clock 1012\npower,hostname=b value=2 1000\n\
+                 # clock 1016\npower,hostname=c value=4 1000\n";
+    let racks = json!({"a": {"rack": "r"}, "b": {"rack": "r"}, "c": {"rack": "r"}});
+    let settings = json!({"kind": "aggregator", "tables": {"racks": racks}});
+    let report = run_site_case(&settings, input, "rack_power,rack=r value=1 1000\nrack_power,rack=r value=6 1010\n", 0);
+    assert!(report.contains("2 late samples counted for the wrong interval"), "{report}");
+
+    let settings = crate::support::merged(settings, &json!({"window": "10s", "grace": "5s", "counters": {"late": 1}}));
+    run_site_case(&settings, input, "rack_power,rack=r value=3 1000\n", 0);
+}
