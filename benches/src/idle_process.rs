@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::measure::run_and_measure;
 use crate::run::{BenchmarkRun, RuntimeBuild};
@@ -64,6 +64,13 @@ pub(crate) fn write_idle_config(bench: &BenchmarkRun) -> Result<()> {
     });
     fs::write(bench.path("idle.json"), config.to_string())?;
     Ok(())
+}
+
+/// Writes the file `name` with the configuration of [`write_idle_config`], after `edit` has changed it.
+pub(crate) fn write_edited_idle_config(bench: &BenchmarkRun, name: &str, edit: impl FnOnce(&mut Value)) -> Result<()> {
+    let mut config = serde_json::from_slice(&fs::read(bench.path("idle.json"))?)?;
+    edit(&mut config);
+    Ok(fs::write(bench.path(name), config.to_string())?)
 }
 
 /// Adds the arguments that make `program` read the file of [`write_idle_config`].

@@ -22,6 +22,7 @@ mod slurm;
 mod store;
 mod support;
 mod swap;
+mod tables;
 mod workload;
 
 use anyhow::{Result, bail};
@@ -52,6 +53,8 @@ const BENCHMARKS: &[(&str, BenchmarkFunction)] = &[
     ("slurm", slurm::run),
     ("store", store::run),
     ("swap", swap::run),
+    ("tables lookup", tables::changing_table),
+    ("tables job-tags", tables::idle_job_tags),
     ("server jobs", server::jobs::run),
     ("server pages", server::pages::run),
     ("release", release::run),
