@@ -104,7 +104,8 @@ impl LocalJobFinder {
                 has_changed |= self.track(sources.collect(), now);
             }
         }
-        if !self.uses_cgroups && (self.search.refresh(now) || had_cgroups) {
+        let needs_processes = self.tracked.values().any(|tracked| tracked.is_due(now));
+        if !self.uses_cgroups && (self.search.refresh(needs_processes, now) || had_cgroups) {
             let mut sources = BTreeMap::new();
             for (&id, daemons) in self.search.daemons() {
                 if !self.recent_cgroup_jobs.contains(&id) {

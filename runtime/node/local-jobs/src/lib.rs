@@ -16,10 +16,11 @@
 //! ```
 //!
 //! A refresh is called every second on nodes that should compute, so it costs only a few system calls while no job
-//! begins or ends. inotify reports new control groups, and the kernel's latest process id reveals new processes.
+//! begins or ends. inotify reports new control groups, and without those, `slurmd` and each `slurmstepd` are watched.
 
 mod background;
 mod cgroups;
+mod daemon_watch;
 mod environment;
 mod finder;
 mod gaps;

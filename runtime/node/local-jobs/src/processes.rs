@@ -87,6 +87,10 @@ impl ProcessFiles {
         self.is_live
     }
 
+    pub(crate) fn is_own(&self) -> bool {
+        self.is_own
+    }
+
     pub(crate) fn open(&self, pid: u32) -> ProcResult<Process> {
         Process::new_with_root(self.folder.join(pid.to_string()))
     }

@@ -1,7 +1,8 @@
 //! Finds jobs by their `slurmstepd` processes, for a Slurm that uses no control groups.
 //!
 //! A large node has thousands of processes, most of them the kernel's. So each process is looked at once, and only
-//! the ids that the kernel has given out since the previous call are listed.
+//! the ids that the kernel has given out since the previous listing are listed. That is done when `slurmd` has been
+//! active, and otherwise seldom, since most new processes soon end.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -11,11 +12,14 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{RawDir, SeekFrom};
 
+use crate::daemon_watch::{ExitWatch, StepStartWatch};
 use crate::processes::ProcessFiles;
 use crate::step::{StepKind, StepProcesses, StepTitle};
 
+/// How often new processes are listed although no known `slurmd` has been active.
+const LISTING_INTERVAL: Duration = Duration::from_secs(10);
 /// How often all of `/proc` is listed, to forget processes that have ended and to find any that were missed.
-const FULL_LISTING_INTERVAL: Duration = Duration::from_secs(120);
+const FULL_LISTING_INTERVAL: Duration = Duration::from_secs(300);
 /// At how many calls a process of Slurm's is looked at, until it has a step's title.
 const LOOKS_AT_UNTITLED: u8 = 20;
 /// A process's position in the listing of `/proc` is its id plus at least this. All other entries come before.
@@ -31,7 +35,11 @@ pub(crate) struct StepSearch {
     /// `/proc/loadavg`, whose last word is the latest process id. It is `None` for a copy of `/proc`.
     loadavg: Option<File>,
     latest_pid: Option<u32>,
+    next_listing: Option<Instant>,
     next_full_listing: Option<Instant>,
+    step_starts: StepStartWatch,
+    /// The watch on each job's first daemon. Without it, those daemons are looked at.
+    exits: Option<ExitWatch>,
     /// The parent of each process that has been looked at.
     parents: HashMap<u32, u32>,
     /// The processes that may yet become a step's daemon, with the number of looks that are left for each.
@@ -46,7 +54,10 @@ impl StepSearch {
             files,
             loadavg,
             latest_pid: None,
+            next_listing: None,
             next_full_listing: None,
+            step_starts: StepStartWatch::default(),
+            exits: None,
             parents: HashMap::new(),
             untitled: HashMap::new(),
             daemons: BTreeMap::new(),
@@ -59,17 +70,43 @@ impl StepSearch {
     }
 
     /// Notices the steps that have begun or ended, and returns true if there are any.
-    pub(crate) fn refresh(&mut self, now: Instant) -> bool {
+    ///
+    /// With `needs_processes`, [`Self::processes_of`] is up to date afterwards.
+    pub(crate) fn refresh(&mut self, needs_processes: bool, now: Instant) -> bool {
         let mut has_changed = self.remove_ended_daemons();
+        let is_slurmd_active = self.step_starts.has_seen_activity();
+        let is_listing_due = self.next_listing.is_none_or(|next| now >= next) || !self.files.is_live();
+        if needs_processes || is_slurmd_active || is_listing_due {
+            self.look_at_new_processes(now);
+        }
+
+        // A job's tasks begin just after its daemon has got its title.
+        if self.add_titled_daemons() {
+            self.look_at_new_processes(now);
+            self.exits = None;
+            has_changed = true;
+        }
+        has_changed
+    }
+
+    fn look_at_new_processes(&mut self, now: Instant) {
+        self.next_listing = Some(now + LISTING_INTERVAL);
         for pid in self.list_new_processes(now) {
             let Ok(status) = self.files.status(pid) else { continue };
             self.parents.insert(pid, status.parent);
+            if status.name == "slurmd" {
+                self.step_starts.add(&self.files, pid);
+            }
             // slurmd forks, starts slurmstepd, and that sets its title once it has been told its step.
             if status.name == "slurmd" || self.files.is_step_daemon(&status) {
                 self.untitled.insert(pid, LOOKS_AT_UNTITLED);
             }
         }
+    }
 
+    /// Returns true if any process has turned out to be the daemon of a step.
+    fn add_titled_daemons(&mut self) -> bool {
+        let mut has_changed = false;
         let mut untitled = Vec::from_iter(self.untitled.drain());
         untitled.sort_unstable();
         for (pid, looks_left) in untitled {
@@ -86,6 +123,13 @@ impl StepSearch {
 
     /// Removes each job's first daemons for as long as they have ended. One that lives shows that the job does.
     fn remove_ended_daemons(&mut self) -> bool {
+        if self.exits.as_ref().is_some_and(|exits| !exits.has_seen_exit()) {
+            return false;
+        }
+        // The watch is set before the look, so that it can't be on another process that has got a daemon's id.
+        let first_daemons = self.daemons.values().filter_map(|daemons| Some(daemons.first()?.0));
+        self.exits = if self.files.is_own() { ExitWatch::new(first_daemons) } else { None };
+
         let mut has_changed = false;
         self.daemons.retain(|job_id, daemons| {
             let has_ended = |(pid, _): &&(u32, StepKind)| !serves_job(&self.files, *pid, *job_id);
@@ -94,6 +138,9 @@ impl StepSearch {
             has_changed |= ended > 0;
             !daemons.is_empty()
         });
+        if has_changed {
+            self.exits = None;
+        }
         has_changed
     }
 
