@@ -64,18 +64,19 @@ impl LineWriter {
     /// A message is left out if it wouldn't read back: a float isn't finite, or the line is beyond the limits.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
         let mut left_out = 0;
-        self.write_or_else(batch, table, out, |_, _| left_out += 1);
+        self.write_or_else(batch, table, out, &mut |_, _| left_out += 1);
         left_out
     }
 
     /// Works like [`write`](Self::write), and calls `on_left_out` in the place of each message that it leaves out.
-    #[inline]
+    ///
+    /// This isn't generic, so that the loop is compiled once, and in the crate whose helpers it inlines.
     pub fn write_or_else(
         &mut self,
         batch: &Batch,
         table: &SeriesTable,
         out: &mut Vec<u8>,
-        mut on_left_out: impl FnMut(Row, &mut Vec<u8>),
+        on_left_out: &mut dyn FnMut(Row, &mut Vec<u8>),
     ) {
         // Rules that depend on values upset the order of the series, so the keys aren't read from front to back.
         // Loading them in a tight loop first lets their cache misses overlap.

@@ -82,7 +82,7 @@ impl SinkEncoder {
 
         let mut unwritable_count = 0;
         match ordinary_writer {
-            Some(writer) => writer.write_or_else(batch, table, &mut encoded.lines, |row, lines| {
+            Some(writer) => writer.write_or_else(batch, table, &mut encoded.lines, &mut |row, lines| {
                 if table.without_host(row.series).meta_value(NOTIFY_META_KEY).is_some() {
                     write_if_addressed_here(row, lines);
                 } else {
