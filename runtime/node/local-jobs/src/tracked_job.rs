@@ -15,7 +15,7 @@ use crate::step_search::StepDaemons;
 /// The longest pause between two looks at a job, before the additions below. No event tells of a changed affinity.
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 /// What each process and each thread that was read adds to the longest pause, which bounds the average cost.
-const PAUSE_FOR_PROCESS: Duration = Duration::from_secs(4);
+const PAUSE_FOR_PROCESS: Duration = Duration::from_secs(12);
 const PAUSE_FOR_THREAD: Duration = Duration::from_millis(500);
 /// The most processes of one job that are read.
 const MAX_PROCESSES: usize = 4096;
