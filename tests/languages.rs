@@ -100,8 +100,17 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     );
 }
 
-/// Defines, for each language, a module whose tests call `templates_pass_their_cases` and
-/// `agrees_with_the_others_and_lasts`.
+/// Builds the language's processor in a folder of the repository, and asserts that it passes that folder's cases.
+fn build_and_test(language: GuestLanguage, folder: &str) -> TestDirectory {
+    let folder = repository_path(folder);
+    let source = std::fs::read(folder.join(language.name()).join(language.main_file())).unwrap();
+    let dir = build_project(language, "processor", Some(source));
+    dir.run(&["test-guest", "guest/guest.wasm", "--cases", folder.join("cases").to_str().unwrap()])
+        .expect(0, &[" passed, 0 failed\n"]);
+    dir
+}
+
+/// Defines, for each language, a module with the tests that all languages must pass.
 macro_rules! languages {
     ($($module:ident: $language:ident),*) => {$(
         mod $module {
@@ -114,11 +123,47 @@ macro_rules! languages {
             fn agrees_with_the_others_and_lasts() {
                 super::agrees_with_the_others_and_lasts(super::GuestLanguage::$language);
             }
+
+            #[test]
+            fn has_tables_and_time() {
+                super::build_and_test(super::GuestLanguage::$language, "tests/guests/tables_and_time");
+            }
         }
     )*};
 }
 
 languages!(rust: Rust, c: C, go: Go, python: Python, js: JavaScript);
+
+#[test]
+fn the_examples_in_other_languages_pass_the_cases_of_those_in_rust() {
+    for language in [GuestLanguage::Go, GuestLanguage::JavaScript, GuestLanguage::Python] {
+        for example in ["idle-gpu", "job-energy", "lookup"] {
+            build_and_test(language, &format!("guests/examples/{example}"));
+        }
+    }
+}
+
+#[test]
+fn a_released_class_keeps_its_own_flush_and_period() {
+    let python = "import ccrt
+
+class Guest(ccrt.Processor):
+    period = 'hourly'
+
+    def flush(self, results):
+        results.metric('flushed', 1.0)
+";
+    let javascript = "export default class {
+        periodMs = 'hourly';
+        message(message) { return message; }
+        flush(results) { results.metric('flushed', 1); }
+    }";
+    for (language, source) in [(GuestLanguage::Python, python), (GuestLanguage::JavaScript, javascript)] {
+        let dir = build_project(language, "processor", Some(source.into()));
+        dir.write("in.lp", "m value=1 0\n");
+        dir.run(&["test-guest", "guest/guest.wasm", "--input", "in.lp", "--expect", "in.lp"]).expect(0, &[]);
+    }
+}
 
 #[test]
 fn javascript_makes_every_host_call_with_flat_memory() {

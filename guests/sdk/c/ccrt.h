@@ -68,8 +68,8 @@ typedef enum { CCRT_KEEP, CCRT_DROP, CCRT_CHANGE, CCRT_NUMBERS, CCRT_MESSAGES } 
 // Receives the configuration as JSON, and may refuse it with ccrt_refuse. This function is optional.
 void guest_start(const char *config);
 
-// Returns a processor's plan for a series, which must depend only on the series and the configuration.
-// With CCRT_CHANGE, the host makes each message look as you have left `series`. If the guest defines
+// Returns a processor's plan for a series, which must depend only on the series, the configuration and
+// tables. With CCRT_CHANGE, the host makes each message look as you have left `series`. If the guest defines
 // neither this function nor the next, every series gets CCRT_MESSAGES.
 ccrt_decision guest_plan(ccrt_message *series);
 
@@ -86,6 +86,13 @@ void guest_sample(void *state, ccrt_value value, int64_t time);
 // has one field that isn't text, and if those for its series have no more than 16 different names and
 // sets of labels.
 ccrt_decision guest_message(ccrt_message *message);
+
+// Emits a processor's results that are due. It is called soon after the clock has reached a multiple of the
+// period from ccrt_tick_every. ccrt_fail is logged here, and what has been emitted still counts.
+void guest_tick(int64_t now);
+
+// Emits all that a processor still holds back. It is called at a stop, and before the guest is replaced.
+void guest_flush(int64_t now);
 
 // Returns whether an aggregator wants the samples of a series.
 bool guest_select(const ccrt_message *series);
@@ -120,12 +127,17 @@ void ccrt_remove(ccrt_entries *entries, const char *key);
 // Returns a message with the one field `value`.
 ccrt_message ccrt_metric(const char *name, ccrt_value value, int64_t time);
 
+// Returns an event, whose field `event` has `text`.
+ccrt_message ccrt_event(const char *name, const char *text, int64_t time);
+// Addresses a message to sinks, so that no other sink gets it. Commas separate their names.
+void ccrt_address(ccrt_message *message, const char *sinks);
+
 // Formats like sprintf, into memory that lasts until your function returns.
 __attribute__((format(printf, 1, 2))) const char *ccrt_format(const char *format, ...);
 
 // ---- Results
 
-// Adds a message to the results of guest_message, guest_finish or guest_collect.
+// Adds a message to the results of guest_message, guest_tick, guest_flush, guest_finish or guest_collect.
 void ccrt_emit(const ccrt_message *message);
 
 // Has the host scale each value by multiply / divide. Call it in guest_plan, with CCRT_CHANGE.
@@ -135,7 +147,7 @@ void ccrt_scale(double multiply, double divide);
 void *ccrt_series_state(size_t size);
 // Returns a target for a changed copy of the current series. Call it in guest_plan.
 ccrt_target ccrt_derive(const ccrt_message *changed);
-// Declares a series for an aggregator's or collector's samples, which are much cheaper than messages.
+// Declares a series for the samples of an aggregator, a collector or a tick, which are much cheaper than messages.
 ccrt_target ccrt_declare(const ccrt_message *series);
 // Ends a declared series.
 void ccrt_release(ccrt_target declared);
@@ -176,11 +188,15 @@ double ccrt_config_number(const char *key, double otherwise);
 const char *ccrt_config_text(const char *key, const char *otherwise);
 // Refuses the configuration, and points the operator to `key` unless that is NULL. The first call counts.
 void ccrt_refuse(const char *key, const char *reason);
+// Asks for calls of guest_tick.
+void ccrt_tick_every(uint32_t milliseconds);
 
 // ---- The host. Each call needs a grant; without a result it returns NULL or false, and
 // ccrt_error says why. For the topology, statfs, state, other requests and native collectors'
 // readings, include "wit.h".
 
+// Adds to one of the guest's own counters. This needs no grant.
+void ccrt_count(const char *name, uint64_t amount);
 // Returns the reason why the last of the following calls failed.
 const char *ccrt_error(void);
 // Returns the content of a file.
@@ -193,5 +209,27 @@ const char *ccrt_run(const char *name, int *exit_code);
 const char *ccrt_fetch(const char *url, int *status);
 // Connects to a TCP port and hangs up. Returns whether the port took the connection.
 bool ccrt_probe(const char *host, uint16_t port, uint32_t timeout_ms);
+
+// ---- Tables, each of which maps a key to a few columns of text. A plan or guest_select may read them. The
+// host notes the rows that it reads, and asks again when one has changed. So keep no copy of a table. Without
+// its grant, each of these functions calls ccrt_fail.
+
+// One row of a table. ccrt_label returns a cell's text.
+typedef struct {
+    const char *key;
+    ccrt_entries cells;
+} ccrt_row;
+
+// Returns the row with the cells that have a value, or NULL if there is no such row.
+const ccrt_row *ccrt_table_get(const char *table, const char *key);
+// Returns the row of the table `jobs` for the part of this node that a series' tags type and type-id name, or
+// NULL if no job has that part to itself.
+const ccrt_row *ccrt_job(const char *type, const char *type_id);
+// Returns the sorted keys, followed by NULL. A plan that calls this is asked again whenever the table changes.
+const char **ccrt_table_keys(const char *table);
+// Returns the names of the columns, followed by NULL.
+const char **ccrt_table_column_names(const char *table);
+// Replaces all rows of a table in grants.publish.
+void ccrt_table_publish(const char *table, const ccrt_row *rows, size_t count);
 
 #endif

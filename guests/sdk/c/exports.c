@@ -19,7 +19,7 @@ static struct {
 
 ccrt_call_state ccrt_current_call;
 
-// The messages and samples that the guest has produced since the last take_results.
+// The messages and samples that the guest has produced since the last ccrt_take_results.
 static ccrt_guest_types_results_t results;
 
 // ---- The defaults for the functions that a guest doesn't define
@@ -164,8 +164,7 @@ static void call_guest_sample(const ccrt_guest_types_columns_t *columns, size_t 
     ccrt_call_guest_sample(columns->ids.ptr[row], columns->times.ptr[row], columns->values.ptr[row]);
 }
 
-// Returns the results so far, which the caller then owns, and starts with none again.
-static ccrt_guest_types_results_t take_results(void) {
+ccrt_guest_types_results_t ccrt_take_results(void) {
     ccrt_guest_types_results_t taken = results;
     memset(&results, 0, sizeof results);
     return taken;
@@ -231,7 +230,7 @@ void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *in
         }
     }
     free_columns(input);
-    output->rows = take_results().rows;
+    output->rows = ccrt_take_results().rows;
 }
 
 void exports_ccrt_guest_numbers_retire(exports_ccrt_guest_numbers_list_series_id_t *ids) {
@@ -246,7 +245,7 @@ static exports_ccrt_guest_messages_outcome_t process_message(ccrt_guest_types_me
     ccrt_guest_types_message_free(input);
 
     ccrt_decision decision = guest_message(&message);
-    ccrt_guest_types_list_message_t emitted = take_results().messages;
+    ccrt_guest_types_list_message_t emitted = ccrt_take_results().messages;
 
     exports_ccrt_guest_messages_outcome_t outcome = {.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_KEEP};
     if (ccrt_current_call.failure) {
@@ -305,7 +304,7 @@ void exports_ccrt_guest_aggregate_aggregate(exports_ccrt_guest_aggregate_interva
     ccrt_begin_call();
     guest_finish(interval->start, interval->end);
     trap_on_failure();
-    *output = take_results();
+    *output = ccrt_take_results();
 }
 
 void exports_ccrt_guest_aggregate_retire(exports_ccrt_guest_aggregate_list_series_id_t *ids) {
@@ -321,7 +320,7 @@ void exports_ccrt_guest_collect_collect(int64_t time, exports_ccrt_guest_collect
 
     bool has_failed = ccrt_current_call.failure != NULL;
     wit_string_t reason = ccrt_to_string(has_failed ? ccrt_current_call.failure : "");
-    *round = (exports_ccrt_guest_collect_round_t){take_results(), {has_failed, reason}, ccrt_current_call.baseline};
+    *round = (exports_ccrt_guest_collect_round_t){ccrt_take_results(), {has_failed, reason}, ccrt_current_call.baseline};
 }
 
 // The generated bindings refer to this symbol, to pull in an object file that describes the world. The

@@ -38,10 +38,16 @@ void *ccrt_append(void *pointer, size_t *length, size_t item_size);
 // The ccrt_from_ functions copy the host's values to scratch memory. The ccrt_to_ functions make values
 // for the host on the heap, and the bindings free those that an export returns.
 wit_string_t ccrt_to_string(const char *text);
+ccrt_entries ccrt_from_labels(ccrt_guest_types_list_label_t labels);
+ccrt_guest_types_list_label_t ccrt_to_labels(ccrt_entries entries);
 ccrt_message ccrt_from_series(const ccrt_guest_types_series_t *series);
 ccrt_message ccrt_from_message(const ccrt_guest_types_message_t *message);
 ccrt_guest_types_series_t ccrt_to_series(const ccrt_message *series);
 ccrt_guest_types_message_t ccrt_to_message(const ccrt_message *message);
+// Returns a WIT string that points into `text`, and so must not be freed.
+static inline wit_string_t ccrt_borrow_string(const char *text) { return (wit_string_t){(uint8_t *)text, strlen(text)}; }
+// Copies a list from the host to scratch memory, with NULL after its last item, and frees the list.
+const char **ccrt_take_strings(wit_list_string_t *list);
 // Returns the edits that turn the series `before` into `after`.
 ccrt_guest_registry_list_edit_t ccrt_to_edits(const ccrt_message *before, const ccrt_message *after);
 // Converts a value to the bits for a column of `type`. Integers are cut towards zero and held in range.
@@ -83,6 +89,8 @@ extern ccrt_call_state ccrt_current_call;
 
 // Discards all that belongs to the previous call of a guest function.
 void ccrt_begin_call(void);
+// Returns the results so far, which the caller then owns, and starts with none again.
+ccrt_guest_types_results_t ccrt_take_results(void);
 // Returns whether the samples with this id go to guest_sample.
 bool ccrt_takes_samples(uint32_t id);
 // Calls guest_sample with a sample of such a series.

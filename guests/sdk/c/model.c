@@ -80,11 +80,26 @@ ccrt_message ccrt_metric(const char *name, ccrt_value value, int64_t time) {
     return metric;
 }
 
+ccrt_message ccrt_event(const char *name, const char *text, int64_t time) {
+    ccrt_message event = {.name = name, .time = time};
+    ccrt_set(&event.fields, "event", ccrt_text(text));
+    return event;
+}
+
+void ccrt_address(ccrt_message *message, const char *sinks) { ccrt_set(&message->meta, "ccrt.notify", ccrt_text(sinks)); }
+
 // ---- From the host's types. The values of ccrt_type are also the WIT's numbers for the types.
 
 static const char *from_string(wit_string_t text) { return ccrt_scratch_text(text.ptr, text.len); }
 
-static ccrt_entries from_labels(ccrt_guest_types_list_label_t labels) {
+const char **ccrt_take_strings(wit_list_string_t *list) {
+    const char **texts = ccrt_scratch((list->len + 1) * sizeof *texts);
+    for (size_t index = 0; index < list->len; index++) texts[index] = from_string(list->ptr[index]);
+    wit_list_string_free(list);
+    return texts;
+}
+
+ccrt_entries ccrt_from_labels(ccrt_guest_types_list_label_t labels) {
     ccrt_entry *items = ccrt_scratch(labels.len * sizeof *items);
     for (size_t index = 0; index < labels.len; index++) {
         items[index].key = from_string(labels.ptr[index].key);
@@ -102,8 +117,8 @@ ccrt_message ccrt_from_series(const ccrt_guest_types_series_t *series) {
     }
     return (ccrt_message){
         .name = from_string(series->name),
-        .tags = from_labels(series->tags),
-        .meta = from_labels(series->meta),
+        .tags = ccrt_from_labels(series->tags),
+        .meta = ccrt_from_labels(series->meta),
         .fields = {fields, series->fields.len},
         .time = 0,
     };
@@ -123,8 +138,8 @@ ccrt_message ccrt_from_message(const ccrt_guest_types_message_t *message) {
     }
     return (ccrt_message){
         .name = from_string(message->name),
-        .tags = from_labels(message->tags),
-        .meta = from_labels(message->meta),
+        .tags = ccrt_from_labels(message->tags),
+        .meta = ccrt_from_labels(message->meta),
         .fields = {fields, message->fields.len},
         .time = message->time,
     };
@@ -145,7 +160,7 @@ static ccrt_guest_types_label_t to_label(ccrt_entry entry) {
     return (ccrt_guest_types_label_t){ccrt_to_string(entry.key), ccrt_to_string(text)};
 }
 
-static ccrt_guest_types_list_label_t to_labels(ccrt_entries entries) {
+ccrt_guest_types_list_label_t ccrt_to_labels(ccrt_entries entries) {
     ccrt_guest_types_list_label_t labels = {0};
     for (size_t index = 0; index < entries.count; index++) *CCRT_APPEND(labels) = to_label(entries.items[index]);
     return labels;
@@ -164,8 +179,8 @@ static ccrt_guest_types_field_t to_field(ccrt_entry entry) {
 ccrt_guest_types_series_t ccrt_to_series(const ccrt_message *series) {
     ccrt_guest_types_series_t converted = {
         .name = ccrt_to_string(series->name),
-        .tags = to_labels(series->tags),
-        .meta = to_labels(series->meta),
+        .tags = ccrt_to_labels(series->tags),
+        .meta = ccrt_to_labels(series->meta),
     };
     for (size_t index = 0; index < series->fields.count; index++) {
         *CCRT_APPEND(converted.fields) = to_field_type(series->fields.items[index]);
@@ -176,8 +191,8 @@ ccrt_guest_types_series_t ccrt_to_series(const ccrt_message *series) {
 ccrt_guest_types_message_t ccrt_to_message(const ccrt_message *message) {
     ccrt_guest_types_message_t converted = {
         .name = ccrt_to_string(message->name),
-        .tags = to_labels(message->tags),
-        .meta = to_labels(message->meta),
+        .tags = ccrt_to_labels(message->tags),
+        .meta = ccrt_to_labels(message->meta),
         .time = message->time,
     };
     for (size_t index = 0; index < message->fields.count; index++) {

@@ -85,6 +85,9 @@ func Store(key string, value []byte) error {
 	return nil
 }
 
+// SaveSoon has the changes to the state written when the current call ends, for what a crash must not undo.
+func SaveSoon() { state.SaveSoon() }
+
 // ReadFile reads a file in grants.files.
 func ReadFile(path string) ([]byte, error) {
 	collectGarbageIfDue(0)

@@ -124,6 +124,20 @@ type Message struct {
 	Time int64
 }
 
+// Event returns an event, whose field "event" has text.
+func Event(name, text string, time int64, tags Labels) Message {
+	return Message{Name: name, Tags: tags, Fields: map[string]Value{"event": Text(text)}, Time: time}
+}
+
+// AddressedTo returns a copy of the message that goes to the sinks with these names, and to no other.
+func (m Message) AddressedTo(sinks ...string) Message {
+	meta := Labels{}
+	maps.Copy(meta, m.Meta)
+	meta["ccrt.notify"] = strings.Join(sinks, ",")
+	m.Meta = meta
+	return m
+}
+
 // Sample is one message of a numeric series.
 type Sample struct {
 	Value Value
@@ -221,6 +235,13 @@ func toLabels(labels Labels) []wit.Label {
 	for key, value := range labels {
 		list = append(list, wit.Label{Key: key, Value: value})
 	}
+	return list
+}
+
+// toSortedLabels is for lists whose order shows, since a map's order changes from run to run.
+func toSortedLabels(labels Labels) []wit.Label {
+	list := toLabels(labels)
+	slices.SortFunc(list, func(a, b wit.Label) int { return strings.Compare(a.Key, b.Key) })
 	return list
 }
 

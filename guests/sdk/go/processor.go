@@ -2,6 +2,7 @@ package ccrt
 
 import (
 	"errors"
+	"time"
 
 	witMessages "ccrt/bindings/ccrt_guest_messages"
 	witNumbers "ccrt/bindings/ccrt_guest_numbers"
@@ -19,7 +20,7 @@ import (
 // Processor is a guest that changes messages on their way. Set View or Message, Plan or SharedPlan, or one
 // of each pair. After an error, the operator's on_error applies.
 type Processor struct {
-	// Plan decides once per series, from the series and the configuration alone.
+	// Plan decides once per series, from the series, the configuration and tables alone.
 	Plan func(*Series) (Decision, error)
 	// Message returns the messages that replace the given one. Returning none drops it. The message and
 	// its maps are yours to change and to keep, which makes this many times slower than View.
@@ -35,6 +36,13 @@ type Processor struct {
 	// Stateless says that handlers remember nothing of earlier samples. Only then may SharedPlan
 	// return [Numbers].
 	Stateless bool
+
+	// Tick adds the results that are due. It is called soon after the clock has reached a multiple of Period.
+	// Its error is logged, and the results that it has added still count. The same goes for Flush.
+	Tick   func(*Results) error
+	Period time.Duration
+	// Flush adds all that is still held back. It is called at a stop, and before the guest is replaced.
+	Flush func(*Results) error
 }
 
 // Handler takes each sample of one series, and pushes the samples that replace it.
@@ -153,7 +161,7 @@ func (p Processor) export() error {
 	messages.Process = func(input []wit.Message) []witMessages.Outcome {
 		return convertAll(input, func(message wit.Message) witMessages.Outcome { return p.processMessage(message, &running.views) })
 	}
-	return nil
+	return p.exportTimer()
 }
 
 // decide plans one series, and records its handler if it has one.

@@ -25,9 +25,9 @@ type Collector struct {
 	Collect func(*Results) error
 }
 
-// Results takes the results of one interval or round.
+// Results takes the results of one interval, round, tick or flush.
 type Results struct {
-	// Time is the time of this round, or the start of this interval, in nanoseconds since 1970.
+	// Time is the start of this interval or else the present time, in nanoseconds since 1970.
 	Time int64
 	// Baseline says that a collector's rates are missing because there is no earlier round.
 	Baseline bool
@@ -45,6 +45,11 @@ func (r *Results) Push(message Message) { r.all.Messages = append(r.all.Messages
 
 // Sample adds a sample of a declared series, which is much cheaper than a message.
 func (r *Results) Sample(series Target, value Value) { series.push(&r.all.Rows, value, r.Time) }
+
+// SampleAt adds such a sample with another time.
+func (r *Results) SampleAt(series Target, value Value, time int64) {
+	series.push(&r.all.Rows, value, time)
+}
 
 // Declare makes a series for [Results.Sample], which lasts until [Release].
 func Declare(name string, valueType Type, tags, meta Labels) (Target, error) {

@@ -91,7 +91,7 @@ export interface Processor {
   readonly planMeta?: readonly string[];
   /** Whether handlers remember nothing of earlier samples. A shared plan may return a handler only if this is set. */
   readonly stateless?: boolean;
-  /** Decides once per series, from the series and the configuration alone. */
+  /** Decides once per series, from the series, the configuration and `tables` alone. */
   plan?(series: Series): Decision;
   /**
    * Returns what replaces the message: the message itself, any others, or nothing to drop it. The message is yours to
@@ -101,9 +101,25 @@ export interface Processor {
   message?(message: Message): Message | Message[] | undefined;
 }
 
-/** Takes the results of one interval or round. */
+/**
+ * The base class for a processor that holds results back, or that has to notice silence. An exception in `tick` or
+ * `flush` is logged. Results that were added before it still count.
+ */
+export class Timer {
+  /** The time between two calls of `tick`. Without it there are none. Set it in the class or in the constructor. */
+  periodMs?: number;
+  /** Adds the results that are due. It is called soon after the clock has reached a multiple of the period. */
+  tick(results: Results): void;
+  /** Adds all that is still held back. It is called at a stop, and before the guest is replaced. */
+  flush(results: Results): void;
+}
+
+/** Returns an event, whose field `event` has `text`. With `to`, it goes to the sinks with these names, and to no other. */
+export function event(name: string, text: string, time: Time, options?: { tags?: Labels; meta?: Labels; to?: string[] }): Message;
+
+/** Takes the results of one interval, round, tick or flush. */
 export interface Results {
-  /** The time of this round, or the start of this interval. */
+  /** The start of this interval, or else the present time. */
   readonly time: Time;
   /** Set this if a collector's rates are missing because there is no earlier round. */
   baseline: boolean;
@@ -113,8 +129,8 @@ export interface Results {
   push(message: Message): void;
   /** Declares a series for `sample`, of floats by default. It lasts until `release`. */
   declare(name: string, series?: { tags?: Labels; meta?: Labels; type?: NumberType }): Target;
-  /** Adds a sample of a declared series, which is much cheaper than a message. */
-  sample(series: Target, value: Numeric): void;
+  /** Adds a sample of a declared series, by default at `time`. That is much cheaper than a message. */
+  sample(series: Target, value: Numeric, time?: Time): void;
   /** Ends a declared series. */
   release(series: Target): void;
 }
@@ -138,7 +154,7 @@ export class ConfigError extends Error {
   constructor(key: string, message: string);
 }
 
-/** The error that a failed call of `host` throws. */
+/** The error that a failed call of `host` or `tables` throws. */
 export class HostError extends Error {
   kind: 'denied' | 'not-found' | 'timed-out' | 'too-large' | 'other';
 }
@@ -157,6 +173,8 @@ export const host: {
     set(key: string, value: Uint8Array | string): void;
     remove(key: string): void;
     keys(): string[];
+    /** Has the changes so far written when the current call ends, for what a crash must not undo. */
+    saveSoon(): void;
   };
   /** Reads a file in `grants.files`. */
   read(path: string): Uint8Array;
@@ -177,4 +195,26 @@ export const host: {
   probe(host: string, port: number, timeoutMs?: number): void;
   /** Returns the newest round of a native collector in `grants.collectors`. */
   latest(collector: string): Message[];
+};
+
+/**
+ * The tables in `grants.tables`, each of which maps a key to a few columns of text. `plan` and `select` may read them.
+ * The host notes the rows that they read, and asks again when one has changed. So keep no copy of a table.
+ */
+export const tables: {
+  /** Returns the names of the granted tables. */
+  names(): string[];
+  /** Returns the cells of a row that have a value, by column, or undefined if there is no such row. */
+  get(table: string, key: string): Labels | undefined;
+  /**
+   * Returns the row of `jobs` for the part of this node that the tags `type` and `type-id` name, or undefined if no job
+   * has that part to itself.
+   */
+  job(tags: Labels): Labels | undefined;
+  /** Returns the sorted keys. A plan that calls this is asked again whenever the table changes. */
+  keys(table: string): string[];
+  /** Returns the names of the columns, which are none until the table has been filled. */
+  columnNames(table: string): string[];
+  /** Replaces all rows of a table in `grants.publish`. `rows` has each key's cells, where `null` is no value. */
+  publish(table: string, rows: Record<string, Record<string, string | null>> | Map<string, Record<string, string | null>>): void;
 };

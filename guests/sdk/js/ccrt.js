@@ -6,10 +6,11 @@ import { send } from 'ccrt:guest/http@1.1.0';
 import { latest as latestRound } from 'ccrt:guest/readings@1.1.0';
 import { probe } from 'ccrt:guest/tcp@1.1.0';
 import * as stored from 'ccrt:guest/state@1.1.0';
+import * as hostTables from 'ccrt:guest/tables@1.1.0';
 import { count } from 'ccrt:guest/log@1.1.0';
 import { hostname, hwthreads } from 'ccrt:guest/node@1.1.0';
 
-import { fromMessage, toUnsigned } from './model.js';
+import { fromLabels, fromMessage, toUnsigned } from './model.js';
 import { fromUtf8, toBytes, toText, toUtf8 } from './text.js';
 
 export const KEEP = 'keep';
@@ -28,6 +29,17 @@ export class HostError extends Error {
     super(message);
     this.kind = kind;
   }
+}
+
+export class Timer {
+  tick() {}
+
+  flush() {}
+}
+
+export function event(name, text, time, { tags = {}, meta = {}, to } = {}) {
+  const address = to === undefined ? {} : { 'ccrt.notify': [to].flat().join(',') };
+  return { name, tags: { ...tags }, meta: { ...meta, ...address }, fields: { event: toText(text) }, time };
 }
 
 // Wraps a call to the host, so that the host's errors are thrown as HostError.
@@ -78,5 +90,31 @@ export const host = {
     set: (key, value) => stored.set(toText(key), encode(value)),
     remove: (key) => stored.remove(toText(key)),
     keys: () => stored.keys(),
+    saveSoon: () => stored.saveSoon(),
   },
+};
+
+// Converts a row that is to be published. The host takes empty text for no value.
+function toRow([key, cells]) {
+  const labels = Object.entries(cells).map(([column, text]) => ({ key: toText(column), value: toText(text ?? '') }));
+  return { key: toText(key), cells: labels };
+}
+
+export const tables = {
+  names: () => hostTables.names(),
+  get: withHostErrors((table, key) => {
+    const cells = hostTables.get(toText(table), toText(key));
+    return cells ? fromLabels(cells) : undefined;
+  }),
+  job(tags) {
+    const part = tags.type ?? '';
+    const partId = tags['type-id'];
+    return tables.get('jobs', part === 'node' || partId === undefined ? part : `${part}/${partId}`);
+  },
+  keys: withHostErrors((table) => hostTables.keys(toText(table))),
+  columnNames: withHostErrors((table) => hostTables.columnNames(toText(table))),
+  publish: withHostErrors((table, rows) => {
+    const entries = rows instanceof Map ? [...rows] : Object.entries(rows);
+    hostTables.publish(toText(table), entries.map(toRow));
+  }),
 };

@@ -15,12 +15,16 @@ import { processSamples } from './samples.js';
 import { forgetSeries } from './series-cache.js';
 import { readDependencies, restrictLabels, takeUndeclaredRead, throwUndeclaredRead } from './shared-plans.js';
 import { toText } from './text.js';
+import { callTimer, readPeriodMs } from './timer.js';
 
 // The instance of the author's class, from `start` on.
 let guest;
 
 // What a processor's plan depends on, or undefined if plans aren't shared.
 let dependencies;
+
+// The time between a processor's ticks, or undefined if it wants none.
+let periodMs;
 
 // By id, each series whose samples the guest takes: its target as `source`, and the author's `handler`.
 const handlers = [];
@@ -73,6 +77,7 @@ export const lifecycle = {
     try {
       guest = new Guest(JSON.parse(config));
       dependencies = readDependencies(guest);
+      periodMs = readPeriodMs(guest);
     } catch (error) {
       throw toProblem(error);
     }
@@ -114,6 +119,12 @@ function decide(candidate) {
 export const plan = { decide: (candidates) => candidates.map(orFailed(decide)) };
 
 export const sharedPlans = { declare: () => dependencies };
+
+export const timer = {
+  periodMs: () => periodMs,
+  tick: (now) => callTimer(guest, 'tick', now),
+  flush: (now) => callTimer(guest, 'flush', now),
+};
 
 export const samples = { process: (input) => processSamples(input, guest, handlers), retire };
 

@@ -19,7 +19,7 @@ function fromPairs(pairs, valueOf) {
   return object;
 }
 
-const fromLabels = (labels) => fromPairs(labels, (label) => label.value);
+export const fromLabels = (labels) => fromPairs(labels, (label) => label.value);
 export const toTime = (time) => BigInt.asIntN(64, BigInt(time));
 const toLabel = (key, value) => ({ key: toText(key), value: toText(value) });
 const toLabels = (labels = {}) => Object.entries(labels).map(([key, value]) => toLabel(key, value));
@@ -161,7 +161,7 @@ export class Output {
   }
 }
 
-// Collects the results of one interval or round. ccrt.d.ts documents the methods.
+// Collects the results of one interval, round, tick or flush. ccrt.d.ts documents the methods.
 export class Results {
   baseline = false;
   #samples = new Output();
@@ -179,8 +179,8 @@ export class Results {
     this.#messages.push(toMessage(message));
   }
 
-  sample(series, value) {
-    this.#samples.push(series, value, this.time);
+  sample(series, value, time = this.time) {
+    this.#samples.push(series, value, time);
   }
 
   declare(name, { tags, meta, type = 'float' } = {}) {

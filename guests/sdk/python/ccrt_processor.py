@@ -13,8 +13,9 @@ from ccrt.model import from_message, to_edits, to_message
 from ccrt_lifecycle import explain, instance
 from ccrt_samples import Samples, add_handler, handlers
 from ccrt_shared_plans import raise_undeclared_read, read_dependencies, restrict_labels, undeclared_reads
+from ccrt_timer import Timer, read_period_ms
 
-__all__ = ["Lifecycle", "Messages", "Numbers", "Plan", "Samples", "SharedPlans"]
+__all__ = ["Lifecycle", "Messages", "Numbers", "Plan", "Samples", "SharedPlans", "Timer"]
 
 # What the author's plan depends on, from `start` on. `None` means that plans aren't shared.
 _dependencies: Dependencies | None = None
@@ -74,13 +75,14 @@ def _process_message(message: wit.Message) -> messages.Outcome:
 
 
 class Lifecycle(ccrt_lifecycle.Lifecycle):
-    """Creates the author's processor, and reads what its plan depends on."""
+    """Creates the author's processor, reads what its plan depends on, and checks its period."""
 
     def start(self, config: str) -> list[Problem]:
         global _dependencies
         warnings = super().start(config)
         try:
             _dependencies = read_dependencies(instance())
+            read_period_ms(instance())
         except Exception as error:
             raise Err(Problem(explain(error), [], False, None)) from None
         return warnings

@@ -13,7 +13,7 @@ use crate::commands::{cargo, run};
 use crate::paths::{repository_root, target_directory};
 use crate::script_lint::{NPM_TOOLS, PYTHON_TOOLS, eslint};
 
-/// Lints a new project of each kind, and then the language's guests in `guests/parity` and `benches/guests`.
+/// Lints a new project of each kind, and then the language's examples and its guests for tests and benchmarks.
 pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
     let folder = target_directory().join("lint-project");
     for kind in GUEST_KINDS {
@@ -21,7 +21,12 @@ pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
         lint_project(&project, &folder)?;
     }
 
-    for guests in ["guests/parity", "benches/guests/rules", "benches/guests/rate_handler"] {
+    let mut guest_folders =
+        vec!["guests/parity", "benches/guests/rules", "benches/guests/rate_handler", "tests/guests/tables_and_time"];
+    if matches!(language, GuestLanguage::Go | GuestLanguage::JavaScript | GuestLanguage::Python) {
+        guest_folders.extend(["guests/examples/idle-gpu", "guests/examples/job-energy", "guests/examples/lookup"]);
+    }
+    for guests in guest_folders {
         let project = recreate_project(&folder, language, "processor")?;
         let source = repository_root().join(guests).join(language.name()).join(language.main_file());
         fs::copy(source, folder.join(language.main_file()))?;
@@ -71,7 +76,7 @@ fn lint_c(project: &GuestProject, folder: &Path) -> Result<()> {
 
 fn lint_go(folder: &Path) -> Result<()> {
     let mut gofmt = Command::new("gofmt");
-    gofmt.args(["-l", "sdk/go", "templates/go", "parity/go", "../benches/guests", "../tests/guests"]);
+    gofmt.args(["-l", "sdk/go", "templates/go", "parity/go", "examples", "../benches/guests", "../tests/guests"]);
     gofmt.current_dir(repository_root().join("guests"));
     let unformatted = gofmt.output()?;
     ensure!(

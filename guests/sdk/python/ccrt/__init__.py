@@ -5,8 +5,19 @@ Import every module at the top of a file: nothing can be imported once the guest
 What the guest prints goes to the operator's log.
 """
 
-from ccrt import host
-from ccrt.guests import Aggregator, Collector, Config, ConfigError, Decision, Handler, Processor, Results, Rewrite
+from ccrt import host, tables
+from ccrt.guests import (
+    Aggregator,
+    Collector,
+    Config,
+    ConfigError,
+    Decision,
+    Handler,
+    Processor,
+    Results,
+    Rewrite,
+    Timer,
+)
 from ccrt.model import Message, Number, Output, Series, Target, Unsigned, Value
 
 __all__ = [
@@ -24,7 +35,9 @@ __all__ = [
     "Rewrite",
     "Series",
     "Target",
+    "Timer",
     "Unsigned",
     "Value",
     "host",
+    "tables",
 ]

@@ -53,11 +53,11 @@ class Rewrite:
 
 
 class Results:
-    """Takes the results of one interval or round. Times are in nanoseconds since 1970."""
+    """Takes the results of one interval, round, tick or flush. Times are in nanoseconds since 1970."""
 
     def __init__(self, time: int) -> None:
         self.time = time
-        """The time of this round, or the start of this interval."""
+        """The start of this interval, or else the present time."""
         self.baseline = False
         """Set this if a collector's rates are missing because there is no earlier round."""
         self._samples = Output()
@@ -73,9 +73,9 @@ class Results:
         """Adds any message."""
         self._messages.append(to_message(message))
 
-    def sample(self, series: Target, value: Number) -> None:
-        """Adds a sample of a declared series, which is much cheaper than a message."""
-        self._samples.push(series, value, self.time)
+    def sample(self, series: Target, value: Number, time: int | None = None) -> None:
+        """Adds a sample of a declared series, by default at `self.time`. That is much cheaper than a message."""
+        self._samples.push(series, value, self.time if time is None else time)
 
     @staticmethod
     def declare(
@@ -122,7 +122,7 @@ class Processor(Base):
     """Whether handlers remember nothing of earlier samples. A shared plan may return a handler only if this is set."""
 
     def plan(self, series: Series) -> Decision | Rewrite | Handler:
-        """Decides once per series, from the series and the configuration alone.
+        """Decides once per series, from the series, the configuration and `ccrt.tables` alone.
 
         A `Decision` or a `Rewrite` runs at the host's speed. A function, for a numeric series,
         gets each of its samples.
@@ -136,6 +136,22 @@ class Processor(Base):
         results for its series have no more than 16 different names and sets of labels.
         """
         return message
+
+
+class Timer:
+    """A second base class, for a processor that holds results back or has to notice silence.
+
+    An exception in `tick` or `flush` is logged. Results that were added before it still count.
+    """
+
+    period: float | None = None
+    """The seconds between two calls of `tick`, or `None` for no such calls. Set it in the class or the constructor."""
+
+    def tick(self, results: Results) -> None:
+        """Adds the results that are due. It is called soon after the clock has reached a multiple of the period."""
+
+    def flush(self, results: Results) -> None:
+        """Adds all that is still held back. It is called at a stop, and before the guest is replaced."""
 
 
 class Aggregator(Base):

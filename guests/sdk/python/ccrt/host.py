@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from componentize_py_types import Err
-from wit_world.imports import capability, commands, files, http, readings, state, tcp
+from wit_world.imports import commands, files, http, readings, state, tcp
 from wit_world.imports.log import count
 from wit_world.imports.node import hostname, hwthreads
 
+from ccrt.errors import to_os_error
 from ccrt.model import Message, from_message
 
 __all__ = [
@@ -25,12 +26,6 @@ __all__ = [
     "statfs",
 ]
 
-_ERROR_CLASSES: dict[capability.ErrorKind, type[OSError]] = {
-    capability.ErrorKind.DENIED: PermissionError,
-    capability.ErrorKind.NOT_FOUND: FileNotFoundError,
-    capability.ErrorKind.TIMED_OUT: TimeoutError,
-}
-
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
@@ -38,8 +33,7 @@ def _as_os_error() -> Iterator[None]:
     try:
         yield
     except Err as error:
-        error_class = _ERROR_CLASSES.get(error.value.kind, OSError)
-        raise error_class(error.value.message) from None
+        raise to_os_error(error.value) from None
 
 
 def _milliseconds(seconds: float | None) -> int | None:

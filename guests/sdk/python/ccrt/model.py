@@ -45,6 +45,16 @@ class Message:
             return value
         return None if isinstance(value, str) else value
 
+    @staticmethod
+    def event(name: str, text: str, time: int, tags: Mapping[str, str] | None = None) -> "Message":
+        """Returns an event, whose field `event` has `text`."""
+        return Message(name, {"event": text}, time, dict(tags or {}))
+
+    def addressed_to(self, *sinks: str) -> "Message":
+        """Returns a copy that goes to the sinks with these names, and to no other."""
+        meta = {**self.meta, "ccrt.notify": ",".join(sinks)}
+        return Message(self.name, dict(self.fields), self.time, dict(self.tags), meta)
+
 
 @dataclass(frozen=True)
 class Target:

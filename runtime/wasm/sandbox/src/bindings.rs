@@ -10,7 +10,6 @@ wasmtime::component::bindgen!({
         package ccrt:sandbox;
         world everything {
             include ccrt:guest/sample-processor@1.1.0;
-            export ccrt:guest/timer@1.1.0;
             export ccrt:guest/aggregate@1.1.0;
             export ccrt:guest/collect@1.1.0;
         }",

@@ -1,0 +1,15 @@
+nv_power_usage,type=accelerator,type-id=0 value=100 1700000040
+nv_power_usage,type=accelerator,type-id=1 value=200 1700000040
+nv_power_usage,type=accelerator,type-id=2 value=50 1700000040
+nv_power_usage,type=accelerator,type-id=0 value=200 1700000060
+nv_power_usage,type=accelerator,type-id=1 value=200 1700000060
+nv_power_usage,type=accelerator,type-id=2 value=50 1700000060
+nv_power_usage,type=accelerator,type-id=0 value=200 1700000080
+nv_power_usage,type=accelerator,type-id=1 value=200 1700000080
+job_energy,hostname=n01,jobid=11,meta.unit=J value=15000 1700000100
+nv_power_usage,type=accelerator,type-id=0 value=100 1700000100
+nv_power_usage,type=accelerator,type-id=1 value=300 1700000100
+nv_power_usage,type=accelerator,type-id=0 value=100 1700000120
+nv_power_usage,type=accelerator,type-id=1 value=400 1700000120
+job_energy,hostname=n01,jobid=11,meta.unit=J value=5000 1700000120
+job_energy,hostname=n01,jobid=12,meta.unit=J value=7000 1700000120

@@ -1,0 +1,14 @@
+// Package export_ccrt_guest_timer is what the generated exports call. Package ccrt fills it in.
+package export_ccrt_guest_timer
+
+import (
+	wit "ccrt/bindings/ccrt_guest_types"
+
+	witTypes "go.bytecodealliance.org/pkg/wit/types"
+)
+
+var (
+	PeriodMs func() witTypes.Option[uint32]
+	Tick     func(now int64) wit.Results
+	Flush    func(now int64) wit.Results
+)
