@@ -1,14 +1,15 @@
 //! Tests the configuration key `alerts`. Unless a test names sinks, the events go to `out.lp` like any other message.
 
-use ccrt_api::PartKind::Guest;
+use ccrt_api::PartKind::{Guest, Sink};
 use serde_json::{Value, json};
 
 use crate::lines::parse;
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::numbered::EPOCH;
+use crate::servers::notified::{RealAlertmanager, RealMailServer};
 use crate::servers::process::wait_until;
 use crate::support::{guest_path, merged};
-use crate::test_agent::TestAgent;
+use crate::test_agent::{TestAgent, eager_sink};
 
 fn hot_alert() -> Value {
     json!({"name": "hot", "if": "name == 'temp'", "when": "value > 85", "for": "5m"})
@@ -92,6 +93,54 @@ fn pending_and_firing_alerts_outlast_reloads_a_restart_and_a_crash() {
     agent.write(temperatures("b", &[(8, 90), (20, 90), (21, 20)]) + &temperatures("a", &[(8, 20), (9, 20)]));
     assert_eq!(agent.stop(), 0);
     assert_eq!(wait_for_events(&agent, "hot", 4), ["a firing", "b firing", "b resolved", "a resolved"]);
+}
+
+#[test]
+fn alertmanager_and_a_mail_server_that_were_down_get_one_firing_and_one_resolved_message() {
+    let mut alertmanager = RealAlertmanager::new();
+    let mut mail_server = RealMailServer::new("starttls");
+    let sinks = json!({"pager": eager_sink(&alertmanager.sink()), "mail": eager_sink(&mail_server.sink())});
+    let alert = merged(hot_alert(), &json!({"notify": ["pager", "mail"]}));
+    let mut agent = TestAgent::new(merged(with_alerts(&[alert]), &json!({"sinks": sinks}))).started();
+
+    agent.write(temperatures("a", &[(0, 90), (5, 90), (6, 90)]));
+    for sink in ["pager", "mail"] {
+        agent.wait_for_count(Sink, sink, "retries", 1);
+    }
+    assert_eq!(agent.stop(), 0);
+    agent.start();
+    agent.write(temperatures("a", &[(7, 90)]));
+    alertmanager.start();
+    mail_server.start();
+    alertmanager.wait_for_notifications(1);
+    mail_server.wait_for_mails(1);
+
+    agent.write(temperatures("a", &[(8, 90), (9, 20), (10, 20)]));
+    alertmanager.wait_for_notifications(2);
+    assert_eq!(agent.stop(), 0);
+    let notifications = alertmanager.wait_for_notifications(2);
+    assert_eq!(Vec::from_iter(notifications.iter().map(|body| &body["status"])), ["firing", "resolved"]);
+    let mails = mail_server.wait_for_mails(2);
+    let subjects = Vec::from_iter(mails.iter().map(|mail| &mail["headers"]["Subject"]));
+    assert_eq!(subjects, ["[ccrt] hot is firing on a", "[ccrt] hot is resolved on a"]);
+    assert_eq!(agent.lines_starting("hot"), [""; 0]);
+}
+
+#[test]
+fn a_thousand_nodes_that_fall_silent_give_grouped_mail_with_the_default_settings() {
+    let mut mail_server = RealMailServer::new("none");
+    mail_server.start();
+    let alert = json!({"name": "silent", "if": "name == 'temp'", "absent": "1s", "notify": ["mail"]});
+    let agent =
+        TestAgent::new(merged(with_alerts(&[alert]), &json!({"sinks": {"mail": mail_server.sink()}}))).started();
+    agent.write(String::from_iter((0..1000).map(|node| temperatures(&format!("n{node}"), &[(0, 40)]))));
+    agent.wait_for_count(Sink, "mail", "delivered", 1000);
+
+    // The request's lines may come in two batches, on both sides of a tick.
+    let mails = mail_server.wait_for_mails(1);
+    let listed_nodes = mails.iter().map(|mail| mail["body"].as_str().unwrap().matches("labels: hostname=n").count());
+    assert_eq!((listed_nodes.sum::<usize>(), agent.client().alerts().unwrap().len()), (1000, 1000));
+    assert!(mails.len() <= 2, "{} mails", mails.len());
 }
 
 #[test]

@@ -101,13 +101,13 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
 }
 
 /// Builds the language's processor in a folder of the repository, and asserts that it passes that folder's cases.
-fn build_and_test(language: GuestLanguage, folder: &str) -> TestDirectory {
+fn build_and_test(language: GuestLanguage, folder: &str) {
     let folder = repository_path(folder);
     let source = std::fs::read(folder.join(language.name()).join(language.main_file())).unwrap();
     let dir = build_project(language, "processor", Some(source));
-    dir.run(&["test-guest", "guest/guest.wasm", "--cases", folder.join("cases").to_str().unwrap()])
-        .expect(0, &[" passed, 0 failed\n"]);
-    dir
+    let cases = folder.join("cases");
+    let report = dir.run(&["test-guest", "guest/guest.wasm", "--cases", cases.to_str().unwrap()]).expect(0, &[]).stdout;
+    assert!(report.starts_with("ok   case: ") && report.ends_with(" passed, 0 failed\n"), "{report}");
 }
 
 /// Defines, for each language, a module with the tests that all languages must pass.

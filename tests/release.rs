@@ -1,6 +1,6 @@
 //! Tests that the guests, configuration, uploads and state of the first release still work as they are.
 //!
-//! Nothing in `tests/data/release-1` or `tests/data/guest-1.1` may ever be regenerated.
+//! Nothing in `tests/data/release-1`, `tests/data/guest-1.1` or `tests/data/agent-state-1` may ever be regenerated.
 //!
 //! A guest is a running WebAssembly module. An upload is a version of a module that was pushed to a running agent.
 
@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::lines::without_times;
 use crate::node::node_directory;
-use crate::support::{TestDirectory, repository_path};
+use crate::support::{TestDirectory, guest_path, repository_path};
 use crate::test_agent::TestAgent;
 
 /// Returns a made-up node with the files of the first release.
@@ -84,4 +84,21 @@ fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
     agent.dir.write("upload", std::fs::read(code).unwrap()).write("settings.json", r#"{"label": "version 2"}"#);
     agent.run_admin_command(&["module", "push", "uploaded", "upload", "--settings", "settings.json"]).expect(0, &[]);
     assert_eq!(version(), 3);
+}
+
+#[test]
+fn a_saved_backlog_window_and_alert_of_format_1_go_on() {
+    let frozen = repository_path("tests/data/agent-state-1");
+    let config = serde_json::from_slice(&std::fs::read(frozen.join("config.json")).unwrap()).unwrap();
+    let mut agent = TestAgent::new(config);
+    agent.dir.copy_in(&frozen.join("state"), "var/state");
+    agent.configure(&json!({"modules": {"m": {"path": guest_path("slow")}}}));
+    agent.start();
+
+    let lines_of = |start| without_times(&agent.wait_for_lines_starting(start, 1).join("\n")).join("\n");
+    assert_eq!(lines_of("rack_power"), "rack_power,rack=r1 value=30");
+    assert_eq!(lines_of("waiting"), r#"waiting,hostname=a,unit=W note="two\nlines",value=1i"#);
+    assert_eq!(agent.client().alerts().unwrap().len(), 1);
+    agent.write("temp,hostname=a value=20");
+    assert!(lines_of("hot").contains("status=\"resolved\""));
 }

@@ -75,7 +75,16 @@ impl TestAgent {
 
     /// Starts the agent like [`start`](Self::start), with additional environment variables.
     pub(crate) fn start_with(&mut self, variables: &[(&str, &str)]) {
-        let mut command = self.dir.command(&["run", "--config", "c.json", "--root", "."]);
+        self.start_below(".", variables);
+    }
+
+    /// Starts the agent like [`start`](Self::start), on this machine in place of the made-up node.
+    pub(crate) fn start_on_this_machine(&mut self) {
+        self.start_below("/", &[]);
+    }
+
+    fn start_below(&mut self, root: &str, variables: &[(&str, &str)]) {
+        let mut command = self.dir.command(&["run", "--config", "c.json", "--root", root]);
         self.process.spawn(command.envs(variables.iter().copied()).stderr(self.dir.log_file()));
         let client = self.client();
         self.process.wait_until("the agent to run", || client.status().is_ok());

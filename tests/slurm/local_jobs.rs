@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 
 use ccrt_local_jobs::LocalJobReader;
 use ccrt_system::Host;
+use serde_json::json;
 
 use super::cluster::{BoundSlurmJob, RealSlurmCluster, SlurmJobBinding};
+use crate::lines::parse;
 use crate::servers::process::wait_until;
+use crate::test_agent::TestAgent;
 
 /// The rows for hardware threads, GPUs and the node. Those for cores and sockets depend on the machine.
 type JobRows = BTreeMap<String, Vec<String>>;
@@ -59,4 +62,51 @@ fn two_jobs_have_their_own_threads_in_every_binding_that_this_machine_allows() {
         check_two_jobs(SlurmJobBinding::CgroupsV1 { constrains_cores: false });
         check_two_jobs(SlurmJobBinding::CgroupsV1 { constrains_cores: true });
     }
+}
+
+/// Returns the tags `jobid` and `account` of the agent's samples of one thread, without those that repeat the previous.
+fn owners_over_time(agent: &TestAgent, job: &BoundSlurmJob) -> Vec<String> {
+    let mut owners = Vec::new();
+    for message in parse(&agent.lines_starting("cpu_user,").join("\n")) {
+        let tag = |key| message.series().tag(key).unwrap_or("-").to_owned();
+        if tag("type") == "hwthread" && tag("type-id") == job.hwthread.to_string() {
+            owners.push(format!("{} {}", tag("jobid"), tag("account")));
+        }
+    }
+    owners.dedup();
+    owners
+}
+
+#[test]
+fn an_agent_tags_the_samples_of_two_jobs_from_their_start_to_their_end() {
+    let slurm = RealSlurmCluster::start_binding(SlurmJobBinding::Affinity);
+    let mut agent = TestAgent::new(json!({
+        "main": {"interval": "200ms", "duration": "50ms"},
+        "receivers": null,
+        "collectors": {"cpustat": {}},
+        "router": {"process_messages": {"job_tags": ["jobid", "account"]}},
+        "sinks": {"out": {"flush_delay": "50ms"}},
+    }));
+    agent.start_on_this_machine();
+    agent.wait_for_lines_starting("cpu_user,", 1);
+
+    let first = slurm.start_bound_job(&["--account=physics"]);
+    let second = slurm.start_bound_job(&["--account=biology"]);
+    let wait_for_owners = |job: &BoundSlurmJob, expected: &[&str]| {
+        wait_until(&format!("{expected:?}"), || {
+            let owners = owners_over_time(&agent, job);
+            eprintln!("the thread {} has had {owners:?}", job.hwthread);
+            owners == expected
+        });
+    };
+    let first_owner = format!("{} physics", first.id);
+    let second_owner = format!("{} biology", second.id);
+    wait_for_owners(&first, &["- -", &first_owner]);
+    wait_for_owners(&second, &["- -", &second_owner]);
+
+    slurm.release(first.id);
+    wait_for_owners(&first, &["- -", &first_owner, "- -"]);
+    wait_for_owners(&second, &["- -", &second_owner]);
+    slurm.release(second.id);
+    wait_for_owners(&second, &["- -", &second_owner, "- -"]);
 }

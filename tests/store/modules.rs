@@ -11,10 +11,10 @@ use ccrt_store::{Aggregation, MetricStore, StoreHooks, StoreOptions, StoredMetri
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::harness::{load_series, now};
-use crate::servers::process::wait_for;
+use super::harness::{TestStore, load_series, minute_values, now};
+use crate::servers::process::{wait_for, wait_until};
 use crate::stamp_guest::{stamp_variant, upload_metadata};
-use crate::support::{TestDirectory, config_node, guest_path, process_context};
+use crate::support::{SCRATCH_DIRECTORY, TestDirectory, config_node, guest_path, process_context};
 
 /// Opens a store whose rules are the module `m`, which tags each message with `by=file`.
 fn store_with_module(folder: &Path) -> MetricStore {
@@ -75,4 +75,24 @@ fn an_unknown_module_or_stage_and_a_closed_store_are_refused() {
 
     store.close().unwrap();
     assert!(matches!(tap("store"), Err(TapError::Stopped("store"))));
+}
+
+#[test]
+fn the_store_reads_tables_and_keeps_what_a_module_flushes_at_a_stop() {
+    let mut store = TestStore::new(&json!({
+        "main": {"state_directory": format!("{SCRATCH_DIRECTORY}/state")},
+        "tables": {"nodes": {"file": "nodes.csv", "key": "node"}},
+        "metric-store": {"process_messages": {
+            "lookup": [{"table": "nodes", "by": "hostname", "tags": ["cluster"]}],
+            "downsample": {"every": "1m", "function": "max"},
+        }},
+    }));
+    store.dir.write("nodes.csv", "node,cluster\na,alex\n");
+    store.start();
+    let minute = now() / 60 * 60 - 600;
+    let line = |value, second| format!("load,cluster=other,hostname=a,type=node value={value} {}\n", minute + second);
+    store.write(line(0.1, 0) + &line(0.0, 30) + &line(1.1, 60) + &line(0.0, 70));
+    wait_until("the first minute", || store.load("a", minute)[0] == 0.1);
+    store.stop().start();
+    assert_eq!(store.load("a", minute), minute_values(0..2));
 }

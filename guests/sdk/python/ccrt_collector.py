@@ -18,5 +18,5 @@ class Collect(exports.Collect):
         try:
             instance().collect(results)
         except Exception as error:
-            failure = explain(error, expected=OSError)
+            failure = explain(error)
         return Round(results.to_wit(), failure, results.baseline)

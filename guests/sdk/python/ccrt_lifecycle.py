@@ -21,12 +21,12 @@ def instance() -> Any:
     return _started[0]
 
 
-def explain(error: Exception, expected: type[Exception] | None = None) -> str:
+def explain(error: Exception) -> str:
     """Returns `error` as a reason for the host.
 
-    Unless the error is of the type `expected`, it is also counted, and its traceback is logged.
+    Unless it is an `OSError`, as a failed call of the host raises, it is also counted, and its traceback is logged.
     """
-    if expected is None or not isinstance(error, expected):
+    if not isinstance(error, OSError):
         log.count("uncaught_exceptions", 1)
         # The first frame is the SDK's own, which caught the exception.
         frames = list(traceback.walk_tb(error.__traceback__))[1:]

@@ -56,7 +56,7 @@ impl Timer for TablesAndTime {
         if self.ticks == 2
             && let Err(error) = tables::get("not_granted", "key")
         {
-            log::error(&format!("tick failed: {}", error.message));
+            log::warn(&format!("tick failed: {}", error.message));
         }
     }
 
