@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::mock_http::{MockHttpServer, RecordedHttpRequest, reply_text};
 use crate::servers::notified::{RealAlertmanager, RealMailServer};
 use crate::servers::process::{wait_for_match, wait_until};
-use crate::support::merged;
+use crate::support::{merged, repository_path};
 use crate::test_agent::{TestAgent, eager_sink};
 
 const FIRING: &str = "gpu_hot,to=ops,hostname=n1,type-id=0 \
@@ -292,4 +292,18 @@ fn an_alert_outlasts_the_resolve_timeout_and_restarts_of_both_sides() {
     agent.write(RESOLVED);
     wait_until("the alert's end", || names(&alertmanager).is_empty());
     wait_until("the agent to forget it", || agent.dir.read("var/spool/ops/alerts-1.json") == "[]");
+}
+
+#[test]
+fn saved_alerts_of_format_1_are_posted_again() {
+    let mut alertmanager = RealAlertmanager::new();
+    alertmanager.start();
+    let mut agent =
+        TestAgent::new(json!({"sinks": {"ops": merged(alertmanager.sink(), &json!({"max_age": "87000h"}))}}));
+    let frozen = std::fs::read(repository_path("tests/data/agent-state-1/alerts-1.json")).unwrap();
+    agent.dir.write("var/spool/ops/alerts-1.json", frozen);
+    agent.start();
+    let alert = &alertmanager.wait_for_notifications(1)[0]["alerts"][0];
+    assert_eq!(alert["labels"], json!({"alertname": "gpu_hot", "hostname": "n1", "type_id": "0"}));
+    assert_eq!([&alert["status"], &alert["startsAt"]], ["firing", "2023-11-14T22:13:20.000000001Z"]);
 }
