@@ -1,6 +1,6 @@
 //! Tests the configuration key `alerts`. Unless a test names sinks, the events go to `out.lp` like any other message.
 
-use ccrt_api::PartKind::{Guest, Sink};
+use ccrt_api::PartKind::{Guest, Sink, Table};
 use serde_json::{Value, json};
 
 use crate::lines::parse;
@@ -81,18 +81,33 @@ fn pending_and_firing_alerts_outlast_reloads_a_restart_and_a_crash() {
     assert_eq!(agent.stop(), 0);
     agent.start();
     wait_until("the listing", || agent.client().alerts().unwrap().len() == 1);
-    let saved_before = std::fs::read(agent.dir.path("var/state/ccrt.alerts@router.state")).unwrap();
     agent.write(temperatures("a", &[(7, 90)]) + &temperatures("b", &[(5, 90)]));
     assert_eq!(wait_for_events(&agent, "hot", 2), ["a firing", "b firing"]);
 
-    wait_until("the state", || {
-        std::fs::read(agent.dir.path("var/state/ccrt.alerts@router.state")).unwrap() != saved_before
+    wait_until("the state to have no unsent event", || {
+        let state = std::fs::read(agent.dir.path("var/state/ccrt.alerts@router.state")).unwrap();
+        !String::from_utf8_lossy(&state).contains("events.1")
     });
     agent.kill();
     agent.start();
     agent.write(temperatures("b", &[(8, 90), (20, 90), (21, 20)]) + &temperatures("a", &[(8, 20), (9, 20)]));
     assert_eq!(agent.stop(), 0);
     assert_eq!(wait_for_events(&agent, "hot", 4), ["a firing", "b firing", "b resolved", "a resolved"]);
+}
+
+#[test]
+fn an_alert_whose_agent_is_killed_right_after_the_event_is_still_resolved() {
+    let config = merged(with_alerts(&[hot_alert()]), &json!({"sinks": {"out": {"flush_delay": "1ms"}}}));
+    let mut agent = TestAgent::new(config).started();
+    agent.write(temperatures("a", &[(0, 90), (5, 90)]));
+    wait_for_events(&agent, "hot", 1);
+    agent.kill();
+    agent.start();
+    agent.write(temperatures("a", &[(6, 20)]));
+    assert_eq!(agent.stop(), 0);
+    let mut events = wait_for_events(&agent, "hot", 2);
+    events.dedup();
+    assert_eq!(events, ["a firing", "a resolved"]);
 }
 
 #[test]
@@ -160,7 +175,10 @@ fn a_silent_series_fires_also_if_it_fell_silent_before_a_restart() {
 fn tags_from_tables_tell_alerts_apart_only_if_a_condition_reads_them() {
     let idle = json!({"name": "idle", "if": "name == 'temp' && tag.jobid != nil", "when": "value > 85"});
     let mut agent = TestAgent::new(with_alerts(&[merged(hot_alert(), &json!({"for": null})), idle])).started();
-    agent.write("temp,hostname=a,jobid=1 value=90\ntemp,hostname=a,jobid=2 value=90\ntemp,hostname=a value=20\n");
+    agent.write(
+        ["jobid=1 value=90 1", "jobid=2 value=90 2"].map(|rest| format!("temp,hostname=a,type=node,{rest}\n")).concat(),
+    );
+    agent.write("temp,hostname=a,type=node value=20 3");
     assert_eq!(agent.stop(), 0);
     assert_eq!(wait_for_events(&agent, "hot", 2), ["a firing", "a resolved"]);
     assert!(agent.lines_starting("hot").iter().all(|event| event.contains("jobid=1")));
@@ -188,18 +206,53 @@ fn a_timestamp_far_ahead_fires_nothing_and_blocks_no_later_sample() {
     assert_eq!(wait_for_events(&agent, "hot", 2), ["b firing", "b resolved"]);
 }
 
+/// Starts an agent whose router looks up the tag `rack` in the file `racks.csv`.
+fn agent_with_racks(router: &Value) -> TestAgent {
+    let lookup = json!({"process_messages": {"lookup": {"table": "racks", "by": "hostname", "tags": ["rack"]}}});
+    let tables = json!({"racks": {"file": "racks.csv", "key": "hostname"}});
+    let agent = TestAgent::new(json!({"tables": tables, "router": merged(lookup, router)}));
+    agent.dir.write("racks.csv", "hostname,rack\na,r1\nb,r2\nc,r3\n");
+    agent.started()
+}
+
 #[test]
-fn an_aggregate_can_be_watched() {
-    let aggregate = json!({
-        "name": "rack_temp", "if": "name == 'temp'", "function": "avg(values)",
-        "group_by": "rack", "include_received": true, "window": "1s", "grace": "1s",
-    });
-    let alert = json!({"name": "warm", "if": "name == 'rack_temp'", "when": "value > 50"});
-    let agent = TestAgent::new(json!({"router": {"interval_aggregates": [aggregate], "alerts": [alert]}})).started();
+fn each_group_of_an_aggregate_has_its_own_alert() {
+    let aggregate = |name, group| {
+        json!({
+            "name": name, "if": "name == 'temp'", "function": "avg(values)", "tags": {"type": "node"},
+            "group_by": group, "include_received": true, "window": "1s", "grace": "1s",
+        })
+    };
+    let mut agent = agent_with_racks(&json!({
+        "interval_aggregates": [aggregate("by_rack", "rack"), aggregate("by_job", "jobid")],
+        "alerts": [{"name": "warm", "if": "name matches '^by_'", "when": "value > 50"}],
+    }));
     let second = ccrt_system::now_in_seconds() + 3;
-    agent.write(format!("temp,hostname=a,rack=r1 value=90 {second}\ntemp,hostname=b,rack=r1 value=20 {second}\n"));
-    assert!(agent.wait_for_lines_starting("warm", 1)[0].starts_with("warm,metric=rack_temp,rack=r1 alert_value=55,"));
-    assert_eq!(agent.counts(Guest, "alerts@router", ["counter_fired"]), [1]);
+    for (host, job, value) in [("a", 1, 90), ("b", 2, 20), ("c", 3, 70)] {
+        agent.write(format!("temp,hostname={host},jobid={job} value={value} {second}"));
+    }
+    agent.wait_for_lines_starting("warm", 4);
+    assert_eq!(agent.counts(Guest, "alerts@router", ["counter_fired"]), [4]);
+    assert_eq!(agent.stop(), 0);
+    let events = agent.lines_starting("warm");
+    assert!(events.len() == 4 && events.iter().all(|event| event.contains("firing")), "{events:?}");
+    assert!(events.concat().contains("by_rack with rack=r3 type=node is 70, which meets value > 50"), "{events:?}");
+}
+
+#[test]
+fn a_node_that_moves_to_another_rack_is_not_silent() {
+    let alert = |absent| json!({"alerts": [{"name": "silent", "if": "tag.rack in ['r1', 'r2']", "absent": absent}]});
+    let mut agent = agent_with_racks(&alert("1h"));
+    agent.write("temp,hostname=a value=1\ntemp,hostname=b value=1");
+    agent.dir.write("racks.csv", "hostname,rack\na,r2\nb,r3\nc,r3\n");
+    agent.wait_for_count(Table, "racks", "changes", 1);
+    agent.write("temp,hostname=a value=1\ntemp,hostname=b value=1");
+
+    // Now both fall silent, but only a is still in one of the racks.
+    assert!(agent.configure(&json!({"router": alert("1s")})).reload());
+    wait_for_events(&agent, "silent", 1);
+    assert_eq!((agent.stop(), wait_for_events(&agent, "silent", 1)), (0, vec!["a firing".to_owned()]));
+    assert!(agent.lines_starting("silent")[0].contains("rack=r2"));
 }
 
 #[test]
@@ -210,6 +263,7 @@ fn bad_alerts_are_refused_with_their_place() {
         (changed(json!({"when": null, "for": null})), r#"alerts[0]: an alert needs "when" or "absent""#),
         (changed(json!({"absent": "1m"})), "alerts[0].absent: an alert has"),
         (changed(json!({"for": "5 minutes"})), "alerts[0].for: expected a duration"),
+        (changed(json!({"if": "value > 3"})), "alerts[0].if: this condition chooses whole series"),
         (changed(json!({"when": "value >"})), "alerts[0].when"),
         (vec![hot_alert(), hot_alert()], r#"alerts[1]: an earlier alert is called "hot" too"#),
     ] {

@@ -41,6 +41,13 @@ fn each_function_gives_one_exact_value_for_each_window_the_last_one_included() {
 }
 
 #[test]
+fn a_sample_that_is_sent_again_counts_once_and_one_from_long_ago_is_late() {
+    let input = samples(&[(60, "1"), (70, "7"), (70, "2"), (70, "7"), (60, "1"), (0, "50")]);
+    let run = process(&json!({"every": "60s", "function": "sum"}), &input).expect(0, &["its window has closed"]);
+    assert_eq!(run.stdout, samples(&[(60, "10")]));
+}
+
+#[test]
 fn a_late_sample_counts_within_the_grace_and_is_reported_beyond_it() {
     let input = samples(&[(0, "1"), (65, "10"), (59, "2"), (70, "20"), (58, "4")]);
     let run = process(&json!({"every": "1m", "function": "sum", "grace": "10s"}), &input);
@@ -90,7 +97,7 @@ fn bad_rules_are_refused_with_their_place() {
         (json!({"function": "avg"}), r#"the key "every" is missing"#),
         (json!({"every": "0s"}), "downsample.every: expected a duration of at least 1ms"),
         (json!({"every": "1 day"}), "downsample.every: expected a duration"),
-        (json!({"every": "1m", "function": "mean"}), r#"downsample.function: unknown function "mean""#),
+        (json!({"every": "1m", "function": "median"}), r#"downsample.function: unknown function "median""#),
         (json!({"every": "1m", "if": "value > 1"}), "it can't read a value or the time"),
     ] {
         process(&rule, "").expect(2, &[message]);

@@ -152,16 +152,19 @@ class Guest(ccrt.Processor):
 
     def flush(self, results):
         results.metric('flushed', 1.0)
+
+    tick = flush
 ";
     let javascript = "export default class {
         periodMs = 'hourly';
         message(message) { return message; }
         flush(results) { results.metric('flushed', 1); }
+        tick(results) { this.flush(results); }
     }";
     for (language, source) in [(GuestLanguage::Python, python), (GuestLanguage::JavaScript, javascript)] {
         let dir = build_project(language, "processor", Some(source.into()));
-        dir.write("in.lp", "m value=1 0\n");
-        dir.run(&["test-guest", "guest/guest.wasm", "--input", "in.lp", "--expect", "in.lp"]).expect(0, &[]);
+        let run = dir.process(&["--module", "guest/guest.wasm"], "m value=1 0\n");
+        assert_eq!(run.expect(0, &["gets no ticks without the base class"]).stdout, "m value=1 0\n");
     }
 }
 

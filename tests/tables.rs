@@ -3,11 +3,13 @@
 //! The module `m` is the test guest `site`, which looks hosts up in the table `racks` and counts its `decisions`.
 
 use ccrt_api::PartKind::{Guest, Table};
+use ccrt_api::UploadMetadata;
 use serde_json::{Value, json};
 
 use crate::lines::without_times;
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::servers::process::wait_until;
+use crate::stamp_guest::upload_metadata;
 use crate::support::{TestDirectory, guest_path, merged};
 use crate::test_agent::TestAgent;
 
@@ -154,6 +156,48 @@ fn rules_read_the_table_that_a_guest_publishes() {
     assert_eq!(racks_of_hosts(&agent), ["-", "cold", "-"]);
     assert!(agent.configure(&json!({"router": {"process_messages": {"drop_messages": ["x"]}}})).reload());
     assert_eq!(racks_of_hosts(&agent), ["-", "cold", "-"]);
+}
+
+#[test]
+fn a_version_that_is_refused_or_a_shadow_publishes_nothing() {
+    let grants = json!({"publish": ["racks"], "tables": ["racks"]});
+    let mut agent = TestAgent::new(json!({
+        "modules": {"m": {"path": guest_path("site"), "grants": grants, "config": {"first_rack": "good"}}},
+        "router": {"process_messages": {"modules": ["m"]}},
+    }))
+    .started();
+    let refused = json!({"first_rack": "bad", "refuses": true});
+    let code = std::fs::read(guest_path("site")).unwrap();
+    agent.client().push("m", &upload_metadata(&code, refused.clone()), &code).unwrap_err();
+    let shadow = UploadMetadata { shadow: true, ..upload_metadata(&code, json!({"first_rack": "bad"})) };
+    agent.client().push("m", &shadow, &code).unwrap();
+    assert!(!agent.configure(&json!({"modules": {"m": {"config": refused}}})).reload());
+    assert_eq!(racks_of_hosts(&agent), ["good", "-", "-"]);
+
+    assert!(agent.configure(&json!({"modules": {"m": {"config": {"first_rack": "new", "refuses": false}}}})).reload());
+    wait_until("the new table", || racks_of_hosts(&agent) == ["new", "-", "-"]);
+}
+
+#[test]
+fn a_column_that_goes_away_is_logged() {
+    let agent = agent_with_racks(&json!({"router": {"process_messages": lookup_rules()}}));
+    change_racks(&agent, &RACKS.replace("rack", "Rack"));
+    agent.wait_for_log(r#"table racks: it no longer has the column "rack""#);
+}
+
+#[test]
+fn a_window_whose_saved_samples_need_an_unpublished_table_has_no_result() {
+    let grants = json!({"publish": ["racks"], "tables": ["racks"]});
+    let aggregate = json!({"module": "m", "include_received": true, "window": "1s", "grace": "1s"});
+    let mut agent = TestAgent::new(json!({
+        "modules": {"m": {"path": guest_path("site"), "grants": grants, "config": {"first_rack": "r1"}}},
+        "router": {"interval_aggregates": [aggregate]},
+    }))
+    .started();
+    agent.write(format!("power,hostname=a value=1 {}", ccrt_system::now_in_seconds() + 4));
+    assert_eq!(agent.stop(), 0);
+    agent.configure(&json!({"modules": {"m": {"config": null}}})).start();
+    agent.wait_for_log("no results: with its tables as they are now, the guest doesn't select all saved samples");
 }
 
 #[test]

@@ -94,3 +94,44 @@ fn process_flushes_at_the_end_of_its_input() {
         TestDirectory::new().process(&["--module", guest_path("site")], "hold value=1i\nother value=0i").expect_clean();
     assert_numbers(&numbers_in(&output), 0..2);
 }
+
+#[test]
+fn an_automatic_rollback_flushes_the_failing_version() {
+    let agent = agent_with(&json!({}), &json!({"router": {"process_messages": {"modules": ["m"]}}}));
+    let code = std::fs::read(guest_path("site")).unwrap();
+    agent.client().push("m", &upload_metadata(&code, json!({"login": {"user": "x"}})), &code).unwrap();
+    agent.write("hold value=0i");
+    agent.write("fail value=1i\n".repeat(6));
+    assert_numbers(&held_numbers(&agent, 1), 0..1);
+    assert!(agent.module().active.is_none());
+}
+
+#[test]
+fn a_stop_flushes_a_module_whose_backlog_it_has_to_save() {
+    let sinks = json!({
+        "out": {"process_messages": {"modules": ["m"]}},
+        "other": {"type": "stdout", "output_file": "other.lp"},
+    });
+    let mut agent = agent_with(&json!({}), &json!({"modules": {"m": {"limits": {"call": "2s"}}}, "sinks": sinks}));
+    agent.write("hold value=0i");
+    for number in 0..160 {
+        agent.write(format!("pause value={number}i"));
+    }
+    assert_eq!(agent.stop(), 0);
+    assert!(agent.log().contains("messages wait for the next start"), "{}", agent.log());
+    assert_numbers(&held_numbers(&agent, 1), 0..1);
+
+    agent.configure(&json!({"sinks": {"out": {"process_messages": null}}})).start();
+    assert_numbers(&numbers_in(&agent.wait_for_lines_starting("pause", 160).join("\n")), 0..160);
+}
+
+#[test]
+fn a_tick_has_the_time_of_its_multiple_and_its_failure_is_counted() {
+    let config = json!({"period_ms": 50, "fails_ticks": true});
+    let mut agent = agent_with(&config, &json!({"router": {"process_messages": {"modules": ["m"]}}}));
+    agent.wait_for_count(Guest, "m@router", "failed", 2);
+    assert_eq!(agent.stop(), 0);
+    let ticks = agent.wait_for_lines_starting("tick", 2);
+    assert!(ticks.iter().all(|tick| tick.ends_with("00000000") || tick.ends_with("50000000")), "{ticks:?}");
+    assert!(agent.log().contains("a tick has failed: as asked") && !agent.log().contains("messages, which"));
+}

@@ -91,6 +91,24 @@ fn an_open_window_goes_on_after_a_restart_a_reload_and_an_upload() {
 }
 
 #[test]
+fn a_restart_keeps_the_open_windows_for_another_grace_but_not_for_another_condition() {
+    let mut agent = TestAgent::new(rack_sum(&json!({"window": "1h", "grace": "2h"}))).started();
+    let second = ccrt_system::now_in_seconds() - 3600;
+    agent.write(power("a", 1, second) + &power("b", 2, second));
+    assert_eq!(agent.stop(), 0);
+    let saved = agent.dir.read("var/state/windows.lp");
+
+    agent.configure(&rack_sum(&json!({"window": "1h", "grace": "100ms", "if": "name matches 'power'"}))).start();
+    agent.wait_for_log("so the 2 samples of its open windows have no results");
+    assert_eq!((agent.stop(), agent.lines_starting("rack_power").len()), (0, 0));
+
+    agent.dir.write("var/state/windows.lp", saved);
+    agent.configure(&rack_sum(&json!({"window": "1h", "grace": "100ms"}))).start();
+    let expected = format!("rack_power,rack=r1 value=3 {}", second - second % 3600);
+    assert_eq!(agent.wait_for_lines_starting("rack_power", 1), [expected]);
+}
+
+#[test]
 fn a_changed_aggregate_finishes_the_windows_that_have_begun() {
     let window = json!({"window": "1s", "grace": "10s"});
     let mut agent = TestAgent::new(rack_sum(&window)).started();
@@ -130,7 +148,7 @@ fn bad_windows_are_refused_with_their_place() {
     for (keys, message) in [
         (json!({"grace": "5s"}), r#"interval_aggregates[0].grace: this needs "window""#),
         (json!({"window": "0s"}), "interval_aggregates[0].window: must be at least 1ms"),
-        (json!({"window": "1s", "grace": "100000h"}), "expected at most 31 days"),
+        (json!({"window": "1s", "grace": "1000h"}), "expected at most 31 days"),
     ] {
         let dir = node_directory();
         dir.write("c.json", config_text(&json!({"router": rack_sum(&keys)["router"]})));

@@ -17,7 +17,7 @@ type JobRows = BTreeMap<String, Vec<String>>;
 fn wait_for_rows(reader: &mut LocalJobReader, expected: &JobRows) {
     wait_until(&format!("{expected:?}"), || {
         let Some(table) = reader.refresh() else { return false };
-        let mut rows = JobRows::from_iter(table.rows);
+        let mut rows = table.rows.to_sorted();
         rows.retain(|key, _| key.starts_with("hwthread/") || key.starts_with("accelerator/") || key == "node");
         eprintln!("the table is {rows:?}");
         rows == *expected

@@ -87,9 +87,9 @@ void guest_sample(void *state, ccrt_value value, int64_t time);
 // sets of labels.
 ccrt_decision guest_message(ccrt_message *message);
 
-// Emits a processor's results that are due. It is called soon after the clock has reached a multiple of the
-// period from ccrt_tick_every. ccrt_fail is logged here, and what has been emitted still counts.
-void guest_tick(int64_t now);
+// Emits a processor's results that are due. It is called soon after `time`, a multiple of the period
+// from ccrt_tick_every. A failure is logged and counted, and what has been emitted still counts.
+void guest_tick(int64_t time);
 
 // Emits all that a processor still holds back. It is called at a stop, and before the guest is replaced.
 void guest_flush(int64_t now);
@@ -145,7 +145,8 @@ void ccrt_scale(double multiply, double divide);
 // Returns zeroed memory that guest_sample gets as `state`, and that lasts as long as the series. Call it
 // in guest_plan or guest_select.
 void *ccrt_series_state(size_t size);
-// Returns a target for a changed copy of the current series. Call it in guest_plan.
+// Returns a target for a changed copy of the current series. Call it in guest_plan. The target ends with
+// the plan, so don't keep it for a tick.
 ccrt_target ccrt_derive(const ccrt_message *changed);
 // Declares a series for the samples of an aggregator, a collector or a tick, which are much cheaper than messages.
 ccrt_target ccrt_declare(const ccrt_message *series);

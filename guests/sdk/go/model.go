@@ -171,7 +171,8 @@ type Target struct {
 	valueType Type
 }
 
-// Derive returns a target for this series with the given changes.
+// Derive returns a target for this series with the given changes. It ends with the plan, so don't keep it
+// for a tick.
 func (s *Series) Derive(changes Changes) (Target, error) {
 	valueType := changes.Type
 	if valueType == 0 {

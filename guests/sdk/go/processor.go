@@ -37,8 +37,8 @@ type Processor struct {
 	// return [Numbers].
 	Stateless bool
 
-	// Tick adds the results that are due. It is called soon after the clock has reached a multiple of Period.
-	// Its error is logged, and the results that it has added still count. The same goes for Flush.
+	// Tick adds the results that are due. It is called soon after Results.Time, a multiple of Period.
+	// Its error is logged and counted, and the results that it has added still count. The same goes for Flush.
 	Tick   func(*Results) error
 	Period time.Duration
 	// Flush adds all that is still held back. It is called at a stop, and before the guest is replaced.

@@ -27,7 +27,7 @@ type Collector struct {
 
 // Results takes the results of one interval, round, tick or flush.
 type Results struct {
-	// Time is the start of this interval or else the present time, in nanoseconds since 1970.
+	// Time is the start of this interval, or the time of this round, tick or flush, in nanoseconds since 1970.
 	Time int64
 	// Baseline says that a collector's rates are missing because there is no earlier round.
 	Baseline bool

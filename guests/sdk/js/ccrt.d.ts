@@ -52,7 +52,7 @@ export interface Series {
   fields: Record<string, NumberType | 'text'>;
   /** The type of the only field, if there is only one and it isn't text. */
   numberType?: NumberType;
-  /** Returns a target for this series with the given changes. */
+  /** Returns a target for this series with the given changes. It ends with the plan, so don't keep it for a tick. */
   derive(changes: Changes): Target;
 }
 
@@ -103,12 +103,12 @@ export interface Processor {
 
 /**
  * The base class for a processor that holds results back, or that has to notice silence. An exception in `tick` or
- * `flush` is logged. Results that were added before it still count.
+ * `flush` is logged and counted. Results that were added before it still count.
  */
 export class Timer {
   /** The time between two calls of `tick`. Without it there are none. Set it in the class or in the constructor. */
   periodMs?: number;
-  /** Adds the results that are due. It is called soon after the clock has reached a multiple of the period. */
+  /** Adds the results that are due. It is called soon after `results.time`, a multiple of the period. */
   tick(results: Results): void;
   /** Adds all that is still held back. It is called at a stop, and before the guest is replaced. */
   flush(results: Results): void;
@@ -119,7 +119,7 @@ export function event(name: string, text: string, time: Time, options?: { tags?:
 
 /** Takes the results of one interval, round, tick or flush. */
 export interface Results {
-  /** The start of this interval, or else the present time. */
+  /** The start of this interval, or the time of this round, tick or flush. */
   readonly time: Time;
   /** Set this if a collector's rates are missing because there is no earlier round. */
   baseline: boolean;

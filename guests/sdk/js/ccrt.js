@@ -59,10 +59,16 @@ function toTimeout(milliseconds) {
   return toUnsigned(Math.ceil(milliseconds), 32);
 }
 
+function toCounterAmount(amount) {
+  const whole = BigInt(amount);
+  if (whole !== BigInt.asUintN(64, whole)) throw new RangeError(`a counter can't grow by ${amount}`);
+  return whole;
+}
+
 export const host = {
   hostname: () => hostname(),
   hwthreads: () => hwthreads(),
-  count: (name, amount = 1) => count(toText(name), BigInt.asUintN(64, BigInt(amount))),
+  count: (name, amount = 1) => count(toText(name), toCounterAmount(amount)),
   read: withHostErrors((path) => files.read(toText(path))),
   readText: withHostErrors((path) => fromUtf8(files.read(toText(path)))),
   listFolder: withHostErrors((path) => files.listFolder(toText(path))),

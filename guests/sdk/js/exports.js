@@ -15,7 +15,7 @@ import { processSamples } from './samples.js';
 import { forgetSeries } from './series-cache.js';
 import { readDependencies, restrictLabels, takeUndeclaredRead, throwUndeclaredRead } from './shared-plans.js';
 import { toText } from './text.js';
-import { callTimer, readPeriodMs } from './timer.js';
+import { callTimer, explainMissingTicks, readPeriodMs } from './timer.js';
 
 // The instance of the author's class, from `start` on.
 let guest;
@@ -81,7 +81,8 @@ export const lifecycle = {
     } catch (error) {
       throw toProblem(error);
     }
-    return [];
+    const warning = explainMissingTicks(guest);
+    return warning ? [{ message: warning, path: [], atKey: false, offset: undefined }] : [];
   },
 };
 

@@ -1,7 +1,5 @@
 // Passes ticks and the flush to a processor that extends Timer.
 
-import { write } from 'ccrt:guest/log@1.1.0';
-
 import { Timer } from './ccrt.js';
 import { explain } from './failures.js';
 import { Results } from './model.js';
@@ -18,15 +16,24 @@ export function readPeriodMs(guest) {
   return Math.round(Math.min(periodMs, MAX_PERIOD_MS));
 }
 
-// Calls the guest's `tick` or `flush`, and returns its results. Those from before an exception still count.
-export function callTimer(guest, method, now) {
-  const results = new Results(now);
+// Returns why a guest that seems to want ticks gets none, or undefined if nothing is amiss.
+export function explainMissingTicks(guest) {
+  if (guest instanceof Timer) {
+    return guest.periodMs === undefined && guest.period !== undefined ? 'the guest gets no ticks without periodMs' : undefined;
+  }
+  return guest.tick && guest.periodMs !== undefined ? 'the guest gets no ticks without the base class Timer' : undefined;
+}
+
+// Calls the guest's `tick` or `flush`. Results from before an exception still count.
+export function callTimer(guest, method, time) {
+  const results = new Results(time);
+  let failure;
   if (guest instanceof Timer) {
     try {
       guest[method](results);
     } catch (error) {
-      write('error', `${method} failed: ${explain(error)}`);
+      failure = explain(error);
     }
   }
-  return results.toWit();
+  return { results: results.toWit(), failure };
 }

@@ -13,7 +13,7 @@ from ccrt.model import from_message, to_edits, to_message
 from ccrt_lifecycle import explain, instance
 from ccrt_samples import Samples, add_handler, handlers
 from ccrt_shared_plans import raise_undeclared_read, read_dependencies, restrict_labels, undeclared_reads
-from ccrt_timer import Timer, read_period_ms
+from ccrt_timer import Timer, lacks_base_class, read_period_ms
 
 __all__ = ["Lifecycle", "Messages", "Numbers", "Plan", "Samples", "SharedPlans", "Timer"]
 
@@ -85,6 +85,8 @@ class Lifecycle(ccrt_lifecycle.Lifecycle):
             read_period_ms(instance())
         except Exception as error:
             raise Err(Problem(explain(error), [], False, None)) from None
+        if lacks_base_class(instance()):
+            warnings.append(Problem("the guest gets no ticks without the base class ccrt.Timer", [], False, None))
         return warnings
 
 

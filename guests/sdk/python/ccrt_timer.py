@@ -1,10 +1,7 @@
 """Implements `timer`, the export through which a processor gives results when no message comes."""
 
-from collections.abc import Callable
-
 from wit_world import exports
-from wit_world.imports import log
-from wit_world.imports import types as wit
+from wit_world.exports.timer import Outcome
 
 import ccrt
 from ccrt_lifecycle import explain, instance
@@ -21,17 +18,21 @@ def read_period_ms(guest: object) -> int | None:
     return round(min(guest.period * 1000, _MAX_PERIOD_MS))
 
 
-def _collect_results(now: int, select_method: Callable[[ccrt.Timer], Callable[[ccrt.Results], None]]) -> wit.Results:
-    """Calls a method of the guest if the guest is a `Timer`, and returns its results."""
-    results = ccrt.Results(now)
-    guest = instance()
-    if isinstance(guest, ccrt.Timer):
-        method = select_method(guest)
+def lacks_base_class(guest: object) -> bool:
+    """Returns whether the guest has what a `Timer` has, without being one."""
+    return not isinstance(guest, ccrt.Timer) and hasattr(guest, "period") and hasattr(guest, "tick")
+
+
+def _call_guest(method_name: str, time: int) -> Outcome:
+    """Calls a method of the guest if the guest is a `Timer`."""
+    results = ccrt.Results(time)
+    failure = None
+    if isinstance(instance(), ccrt.Timer):
         try:
-            method(results)
+            getattr(instance(), method_name)(results)
         except Exception as error:
-            log.write(log.Level.ERROR, f"{method.__name__} failed: {explain(error)}")
-    return results.to_wit()
+            failure = explain(error)
+    return Outcome(results.to_wit(), failure)
 
 
 class Timer(exports.Timer):
@@ -40,8 +41,8 @@ class Timer(exports.Timer):
     def period_ms(self) -> int | None:
         return read_period_ms(instance())
 
-    def tick(self, now: int) -> wit.Results:
-        return _collect_results(now, lambda guest: guest.tick)
+    def tick(self, time: int) -> Outcome:
+        return _call_guest("tick", time)
 
-    def flush(self, now: int) -> wit.Results:
-        return _collect_results(now, lambda guest: guest.flush)
+    def flush(self, now: int) -> Outcome:
+        return _call_guest("flush", now)

@@ -31,7 +31,7 @@ pub(crate) struct ProcessArgs {
     /// `config`, `secrets`, `limits`, `on_error` and `grants` for the first --module, then for the second, and so on
     #[arg(long, value_name = "FILE")]
     module_settings: Vec<PathBuf>,
-    /// A file with a `tables` object, for the rules and the modules to read
+    /// A file with the tables that the rules and modules read, such as {"racks": {"file": "racks.csv", "key": "hostname"}}
     #[arg(long, value_name = "FILE")]
     tables: Option<PathBuf>,
     /// Read and write meta as tags with this prefix

@@ -12,7 +12,8 @@ use crate::paths::repository_root;
 use crate::source_digest::SourceDigest;
 
 const BUILTIN_GUESTS: [&str; 5] = ["rules", "aggregates", "alerts", "downsample", "solanum"];
-const EXAMPLE_GUESTS: [&str; 4] = ["rate", "moving-average", "imbalance", "pressure"];
+const EXAMPLE_GUESTS: [&str; 7] =
+    ["rate", "moving-average", "imbalance", "pressure", "lookup", "job-energy", "idle-gpu"];
 const COMPONENTS_FOLDER: &str = "guests/builtin/components";
 
 const DIGEST: SourceDigest = SourceDigest {

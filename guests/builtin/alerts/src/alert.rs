@@ -53,6 +53,11 @@ pub(crate) enum AlertChange {
         firing: FiringRecord,
         time: i64,
     },
+    /// A table has changed the series' tags, so that the rule no longer chooses it.
+    Deselected {
+        firing: FiringRecord,
+        time: i64,
+    },
 }
 
 /// One alert: the state of one rule for one series.
@@ -122,6 +127,18 @@ impl WatchedAlert {
             }
             _ => None,
         }
+    }
+
+    /// Ends the alert, because its series now has tags that the rule doesn't choose.
+    pub(crate) fn deselect(&mut self, now: i64) -> Option<AlertChange> {
+        let firing = std::mem::take(self).firing?;
+        Some(AlertChange::Deselected { time: now.max(firing.since), firing })
+    }
+
+    /// Returns true if `series` is another one than that of the latest sample, and has a sample of the same `time`.
+    #[inline]
+    pub(crate) fn collides_with(&self, series: &Rc<AlertSubject>, time: i64) -> bool {
+        self.latest_sample_time == Some(time) && self.subject.as_ref().is_some_and(|latest| latest.tags != series.tags)
     }
 
     /// Returns true if forgetting the alert could change which events are sent.

@@ -4,18 +4,32 @@ use std::time::Duration;
 
 use ccrt_guest::tables::Row;
 use ccrt_guest::{Label, Message};
+use serde::{Deserialize, Serialize};
 
 use crate::alert::{AlertChange, FiringRecord};
 use crate::rule::{AlertRule, AlertTrigger};
 
+/// The news that an alert has fired or is resolved, in a form that can be saved.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct AlertEvent {
+    /// The name of the alert's rule.
+    name: String,
+    firing: FiringRecord,
+    status: String,
+    /// The end of a sentence that begins with the series.
+    reason: String,
+    time: i64,
+    value: Option<f64>,
+}
+
 /// Returns the event for a change of one of `rule`'s alerts.
-pub(crate) fn event_for(rule: &AlertRule, change: &AlertChange) -> Message {
+pub(crate) fn event_for(rule: &AlertRule, change: &AlertChange) -> AlertEvent {
     match change {
         AlertChange::Fired(firing) => {
             let reason = match (&rule.trigger, firing.value) {
                 (AlertTrigger::Absence(silence), _) => format!("has had no sample for {}", format_duration(*silence)),
                 (AlertTrigger::Value { source, hold, .. }, value) if hold.is_zero() => {
-                    format!("is {}, so that {source}", value.unwrap_or_default())
+                    format!("is {}, which meets {source}", value.unwrap_or_default())
                 }
                 (AlertTrigger::Value { source, hold, .. }, value) => {
                     format!("is {}, and {source} has held for {}", value.unwrap_or_default(), format_duration(*hold))
@@ -34,11 +48,14 @@ pub(crate) fn event_for(rule: &AlertRule, change: &AlertChange) -> Message {
             let reason = format!("is no longer watched, after {} without a sample", format_duration(rule.expire_after));
             event(&rule.name, firing, "resolved", &reason, *time, None)
         }
+        AlertChange::Deselected { firing, time } => {
+            event(&rule.name, firing, "resolved", "is no longer watched, because its tags have changed", *time, None)
+        }
     }
 }
 
 /// Returns the event that resolves a firing alert of the rule `name`, which the configuration no longer has.
-pub(crate) fn event_for_removed_rule(name: &str, firing: &FiringRecord, now: i64) -> Message {
+pub(crate) fn event_for_removed_rule(name: &str, firing: &FiringRecord, now: i64) -> AlertEvent {
     let reason = "is no longer watched, because the alert was removed";
     event(name, firing, "resolved", reason, now.max(firing.since), None)
 }
@@ -52,26 +69,38 @@ pub(crate) fn listing_row(key: String, name: &str, firing: &FiringRecord) -> Row
         .with_cell("labels", serde_json::to_string(&firing.labels).unwrap_or_default())
 }
 
-/// Returns an event. `reason` completes a sentence that begins with the series.
-fn event(name: &str, firing: &FiringRecord, status: &str, reason: &str, time: i64, value: Option<f64>) -> Message {
-    let label = |key| firing.labels.get(key).map(String::as_str);
-    let mut subject = label("metric").unwrap_or(name).to_owned();
-    if let (Some(type_tag), Some(id)) = (label("type"), label("type-id"))
-        && type_tag != "node"
-    {
-        subject += &format!(" of {type_tag} {id}");
-    }
-    if let Some(hostname) = label("hostname") {
-        subject += &format!(" on {hostname}");
+fn event(name: &str, firing: &FiringRecord, status: &str, reason: &str, time: i64, value: Option<f64>) -> AlertEvent {
+    AlertEvent { name: name.into(), firing: firing.clone(), status: status.into(), reason: reason.into(), time, value }
+}
+
+impl AlertEvent {
+    pub(crate) fn into_message(self) -> Message {
+        let text = format!("{} {}", self.describe_series(), self.reason);
+        let mut event = Message::event(self.name, text, self.time);
+        event = event.with_field("status", self.status).with_field("since", self.firing.since);
+        event.tags = self.firing.labels.into_iter().map(|(key, value)| Label::new(key, value)).collect();
+        if let Some(value) = self.value {
+            event = event.with_field("alert_value", value);
+        }
+        if self.firing.notify.is_empty() { event } else { event.addressed_to(&self.firing.notify) }
     }
 
-    let mut event = Message::event(name, format!("{subject} {reason}"), time);
-    event = event.with_field("status", status).with_field("since", firing.since);
-    event.tags = firing.labels.iter().map(|(key, value)| Label::new(key, value)).collect();
-    if let Some(value) = value {
-        event = event.with_field("alert_value", value);
+    /// Names the series by its hardware, or by all its labels if it has no host, as an aggregate may not.
+    fn describe_series(&self) -> String {
+        let label = |key| self.firing.labels.get(key).map(String::as_str);
+        let mut text = label("metric").unwrap_or(&self.name).to_owned();
+        let Some(hostname) = label("hostname") else {
+            let others = self.firing.labels.iter().filter(|(key, _)| *key != "metric");
+            let others: Vec<_> = others.map(|(key, value)| format!("{key}={value}")).collect();
+            return if others.is_empty() { text } else { format!("{text} with {}", others.join(" ")) };
+        };
+        if let (Some(type_tag), Some(id)) = (label("type"), label("type-id"))
+            && type_tag != "node"
+        {
+            text += &format!(" of {type_tag} {id}");
+        }
+        format!("{text} on {hostname}")
     }
-    if firing.notify.is_empty() { event } else { event.addressed_to(&firing.notify) }
 }
 
 /// Writes a duration in the largest unit that divides it.

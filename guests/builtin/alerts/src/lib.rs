@@ -1,53 +1,50 @@
 //! The router's configuration key `alerts`: events that say when a value has been bad for a while, or is missing.
 //!
 //! This crate is an ordinary guest (a WebAssembly module that the agent runs), which passes every sample on. Its
-//! configuration has that list under `alerts`, and under `table_tags` the tags that the router's rules take from tables.
+//! configuration has that list under `alerts`, and under `table_tags` and `aggregates` where tags come from.
 //!
 //! Each entry of the list is an `AlertRule`, which has one `WatchedAlert` for each series that it chooses. Samples change
-//! those, and the next tick sends the events. The guest keeps them in its state, so that a reload or a restart sends no
+//! those, and ticks send the events. The guest keeps them in its state, so that a reload or a restart sends no
 //! event again, and publishes the firing ones as a table, from which the agent lists them.
 
 mod alert;
 mod event;
+mod identity;
 mod rule;
 mod saved;
 mod watchlist;
 
+use std::error::Error;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use ccrt_expr::{EvalError, Expr, SampleScope};
-use ccrt_guest::{
-    Candidate, Config, Decision, Guest, Numbers, Output, Plan, Problem, Results, Sample, Timer, log, state,
-};
-use ccrt_settings::JsonSetting;
+use ccrt_guest::{Candidate, Config, Decision, Guest, Numbers, Output, Plan, Problem, Results, Sample, Timer, log};
 
 use crate::alert::AlertSubject;
-use crate::rule::{AlertRule, SeriesConditions};
+use crate::identity::TagOrigins;
+use crate::rule::AlertRule;
 use crate::watchlist::{AlertWatchlist, SharedAlert};
 
 const TICK_PERIOD: Duration = Duration::from_millis(500);
 
-/// The most ticks for which a change that has caused no event stays unsaved.
-const TICKS_BETWEEN_SAVES: u32 = 120;
-
 /// The processor that watches the router's messages for all entries of `alerts`.
 pub struct AlertsGuest {
     rules: Vec<AlertRule>,
+    origins: TagOrigins,
     /// The alerts. They are loaded at first need, because during a reload the previous guest still changes the state.
     watchlist: Option<AlertWatchlist>,
     /// The time of the latest tick, in nanoseconds since 1970.
     now: i64,
-    /// The number of ticks after which the changes are saved. `None` means that there are none.
-    ticks_until_save: Option<u32>,
     /// True once a condition that can't be evaluated has been logged. Later ones are only counted.
     has_logged_failure: bool,
 }
 
-/// The state that is kept for one series and one rule that has chosen it.
+/// The state that is kept for one series and one rule that has an alert for it.
 pub struct AlertBinding {
     rule_index: usize,
-    conditions: SeriesConditions,
+    /// The condition that is true for a bad sample. `None` means that the rule chose the series only with other tags.
+    is_bad: Option<Expr>,
     alert: SharedAlert,
     /// The series with all its tags, which become the alert's labels when it fires.
     series: Rc<AlertSubject>,
@@ -55,14 +52,14 @@ pub struct AlertBinding {
 
 impl Guest for AlertsGuest {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        let rules = ccrt_settings::read(config, |root| {
+        let (rules, origins) = ccrt_settings::read(config, |root| {
             let mut keys = root.keys()?;
-            let table_tags = keys.optional("table_tags", JsonSetting::scalar_texts)?.unwrap_or_default();
+            let origins = TagOrigins::read(&mut keys)?;
             let entries = keys.items("alerts")?;
             keys.warn_about_unknown();
-            AlertRule::read_all(&entries, &table_tags)
+            Ok((AlertRule::read_all(&entries, &origins)?, origins))
         })?;
-        Ok(Self { rules, watchlist: None, now: wall_time(), ticks_until_save: None, has_logged_failure: false })
+        Ok(Self { rules, origins, watchlist: None, now: wall_time(), has_logged_failure: false })
     }
 }
 
@@ -76,10 +73,16 @@ impl Plan for AlertsGuest {
         let watchlist = self.watchlist.get_or_insert_with(|| AlertWatchlist::load(&self.rules, wall_time()));
         let mut bindings = Vec::new();
         for (rule_index, rule) in self.rules.iter().enumerate() {
-            if let Some(conditions) = rule.conditions_for(series)
-                && let Some(alert) = watchlist.find_or_add(rule_index, rule, series)
-            {
-                bindings.push(AlertBinding { rule_index, conditions, alert, series: Rc::new((&**series).into()) });
+            let is_bad = rule.condition_for(series);
+            let alert = if is_bad.is_some() {
+                watchlist.find_or_add(rule_index, rule, rule.identity_of(series, &self.origins))
+            } else if rule.is_chosen_by_table {
+                watchlist.find(rule_index, &rule.identity_of(series, &self.origins))
+            } else {
+                None
+            };
+            if let Some(alert) = alert {
+                bindings.push(AlertBinding { rule_index, is_bad, alert, series: Rc::new((&**series).into()) });
             }
         }
         if bindings.is_empty() { Decision::Keep } else { Decision::Numbers(bindings.into()) }
@@ -90,10 +93,11 @@ impl Numbers for AlertsGuest {
     fn sample(&mut self, bindings: &mut Self::State, sample: Sample, output: &mut Output) -> Result<(), String> {
         output.keep(sample.value);
         for binding in bindings {
-            if self.holds(binding.rule_index, &binding.conditions.counts, sample) != Some(true) {
-                continue;
-            }
-            let Some(is_bad) = self.holds(binding.rule_index, &binding.conditions.is_bad, sample) else { continue };
+            let is_bad = match &binding.is_bad {
+                Some(condition) => self.holds(binding.rule_index, condition, sample),
+                None => Some(false),
+            };
+            let Some(is_bad) = is_bad else { continue };
             let Some(watchlist) = &mut self.watchlist else { continue };
             watchlist.observe(&self.rules[binding.rule_index], binding, sample, is_bad, self.now);
         }
@@ -106,34 +110,19 @@ impl Timer for AlertsGuest {
         Some(TICK_PERIOD)
     }
 
-    fn tick(&mut self, results: &mut Results) {
+    fn tick(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         self.now = results.time();
         let watchlist = self.watchlist.get_or_insert_with(|| AlertWatchlist::load(&self.rules, self.now));
         watchlist.check_silence(&self.rules, self.now);
-        let has_events = watchlist.take_events(&self.rules, results);
-
-        // Events are saved a tick after they were sent, so that a crash in between repeats one and loses none.
-        if watchlist.take_has_changed() {
-            let ticks = if has_events { 1 } else { TICKS_BETWEEN_SAVES };
-            self.ticks_until_save = Some(self.ticks_until_save.map_or(ticks, |earlier| earlier.min(ticks)));
-        }
-        match self.ticks_until_save {
-            Some(0) => {
-                watchlist.save(&self.rules);
-                state::save_soon();
-                self.ticks_until_save = None;
-            }
-            Some(ticks) => self.ticks_until_save = Some(ticks - 1),
-            None => {}
-        }
+        watchlist.tick(&self.rules, results);
+        Ok(())
     }
 
-    fn flush(&mut self, results: &mut Results) {
+    fn flush(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         if let Some(watchlist) = &mut self.watchlist {
-            watchlist.take_events(&self.rules, results);
-            watchlist.save(&self.rules);
-            state::save_soon();
+            watchlist.flush(&self.rules, results);
         }
+        Ok(())
     }
 }
 

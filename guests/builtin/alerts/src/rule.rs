@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use ccrt_expr::{Expr, ExprInput, ExprValue, MessageSection, SeriesScope, read_series_condition};
+use ccrt_expr::{Expr, ExprInput, ExprValue, MessageSection, SeriesScope, read_series_condition, read_series_selector};
 use ccrt_guest::{Label, Problem, Series, log};
 use ccrt_settings::{JsonSetting, SettingKeys};
+
+use crate::identity::TagOrigins;
 
 /// The silence, beyond `for`, after which an alert on a value is given up unless `expire_after` is set.
 const DEFAULT_VALUE_EXPIRY: Duration = Duration::from_mins(15);
@@ -20,18 +22,10 @@ pub(crate) enum AlertTrigger {
     Absence(Duration),
 }
 
-/// What remains of a rule's conditions for the samples of one series.
-pub(crate) struct SeriesConditions {
-    /// True for a sample that the rule looks at.
-    pub(crate) counts: Expr,
-    /// True for a sample whose value is a reason to fire.
-    pub(crate) is_bad: Expr,
-}
-
 /// The checked configuration of one entry of `alerts`.
 pub(crate) struct AlertRule {
     pub(crate) name: String,
-    /// The condition that chooses the samples, from the configuration key `if`.
+    /// The condition that chooses the series, from the configuration key `if`.
     selector: Expr,
     pub(crate) trigger: AlertTrigger,
     /// The names of the sinks that get the events. If there are none, the events go where all messages go.
@@ -40,16 +34,16 @@ pub(crate) struct AlertRule {
     pub(crate) tags: Vec<Label>,
     /// The silence after which a series is forgotten, which resolves its alert.
     pub(crate) expire_after: Duration,
-    /// The tags that don't tell one alert from another, because a table may change them for the same hardware.
-    ignored_tags: Vec<String>,
+    /// True if a table may change whether a series is chosen.
+    pub(crate) is_chosen_by_table: bool,
 }
 
 impl AlertRule {
-    /// Reads the list. `table_tags` are the tags that come from tables.
-    pub(crate) fn read_all(entries: &[JsonSetting<'_>], table_tags: &[String]) -> Result<Vec<Self>, Problem> {
+    /// Reads the list.
+    pub(crate) fn read_all(entries: &[JsonSetting<'_>], origins: &TagOrigins) -> Result<Vec<Self>, Problem> {
         let mut rules = Vec::<Self>::new();
         for entry in entries {
-            let rule = Self::read(entry, table_tags)?;
+            let rule = Self::read(entry, origins)?;
             if rules.iter().any(|earlier| earlier.name == rule.name) {
                 return Err(entry.problem(format!("an earlier alert is called \"{}\" too", rule.name)));
             }
@@ -58,10 +52,10 @@ impl AlertRule {
         Ok(rules)
     }
 
-    fn read(entry: &JsonSetting<'_>, table_tags: &[String]) -> Result<Self, Problem> {
+    fn read(entry: &JsonSetting<'_>, origins: &TagOrigins) -> Result<Self, Problem> {
         let mut keys = entry.keys()?;
         let name = keys.required("name")?.message_name()?;
-        let selector = read_series_condition(&keys.required("if")?)?;
+        let selector = read_series_selector(&keys.required("if")?)?;
         let trigger = read_trigger(entry, &mut keys)?;
         let expire_after = read_expiry(&trigger, &mut keys)?;
 
@@ -72,39 +66,31 @@ impl AlertRule {
         let tags = keys.optional("tags", JsonSetting::labels)?.unwrap_or_default();
         keys.warn_about_unknown();
 
-        let mut ignored_tags = table_tags.to_vec();
-        remove_tags_read_by(&selector, &mut ignored_tags);
-        if let AlertTrigger::Value { condition, .. } = &trigger {
-            remove_tags_read_by(condition, &mut ignored_tags);
-        }
-        Ok(Self { name, selector, trigger, notify, tags, expire_after, ignored_tags })
+        let is_chosen_by_table = may_read_tag(&selector, |key| origins.is_table_tag(key));
+        Ok(Self { name, selector, trigger, notify, tags, expire_after, is_chosen_by_table })
     }
 
-    /// Returns the conditions for the samples of `series`, or `None` if the rule looks at none of them.
-    pub(crate) fn conditions_for(&self, series: &Series) -> Option<SeriesConditions> {
-        let counts = self.selector.specialize(&SeriesScope(series));
-        if matches!(counts, Expr::Fail(_)) {
-            log::count("failed_conditions", 1);
+    /// Returns the condition that is true for the bad samples of `series`, or `None` if the rule doesn't choose that.
+    pub(crate) fn condition_for(&self, series: &Series) -> Option<Expr> {
+        let is_chosen = self.selector.holds(&SeriesScope(series)).inspect_err(|_| log::count("failed_conditions", 1));
+        if !is_chosen.ok()? {
             return None;
         }
-        if counts.never_holds() {
-            return None;
+        match &self.trigger {
+            AlertTrigger::Value { condition, .. } => Some(condition.specialize(&SeriesScope(series))),
+            AlertTrigger::Absence(_) => Some(Expr::Const(ExprValue::Bool(false))),
         }
-        let is_bad = match &self.trigger {
-            AlertTrigger::Value { condition, .. } => condition.specialize(&SeriesScope(series)),
-            AlertTrigger::Absence(_) => Expr::Const(ExprValue::Bool(false)),
-        };
-        Some(SeriesConditions { counts, is_bad })
     }
 
-    /// Returns a text that is the same for all series that share one alert of this rule.
-    pub(crate) fn identity_of(&self, series: &Series) -> String {
-        // No name or tag has a control character.
-        let mut identity = series.name.clone();
-        for Label { key, value } in series.tags.iter().filter(|tag| !self.ignored_tags.contains(&tag.key)) {
-            identity.extend(["\n", key, "\t", value]);
-        }
-        identity
+    /// Returns a text that is the same for all series that share one alert of this rule. For an alert on values, a tag
+    /// that its conditions read always counts. For one on absence it doesn't, since a changed tag is no silence.
+    pub(crate) fn identity_of(&self, series: &Series, origins: &TagOrigins) -> String {
+        origins.identity_of(series, |key| match &self.trigger {
+            AlertTrigger::Value { condition, .. } => {
+                [&self.selector, condition].into_iter().any(|condition| may_read_tag(condition, |read| read == key))
+            }
+            AlertTrigger::Absence(_) => false,
+        })
     }
 }
 
@@ -138,15 +124,15 @@ fn read_expiry(trigger: &AlertTrigger, keys: &mut SettingKeys<'_>) -> Result<Dur
     Ok(expire_after)
 }
 
-/// Removes from `tags` each one that `condition` may read.
-fn remove_tags_read_by(condition: &Expr, tags: &mut Vec<String>) {
+/// Returns true if `condition` may read a tag for whose key `is_meant` is true.
+fn may_read_tag(condition: &Expr, is_meant: impl Fn(&str) -> bool) -> bool {
+    let mut may_read = false;
     condition.visit_inputs(&mut |input| match input {
         ExprInput::Entry(MessageSection::Tags, key)
         | ExprInput::Has(MessageSection::Tags, key)
-        | ExprInput::Free(key) => {
-            tags.retain(|tag| tag != key);
-        }
-        ExprInput::All(MessageSection::Tags) => tags.clear(),
+        | ExprInput::Free(key) => may_read |= is_meant(key),
+        ExprInput::All(MessageSection::Tags) => may_read = true,
         _ => {}
     });
+    may_read
 }

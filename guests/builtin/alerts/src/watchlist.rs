@@ -2,20 +2,29 @@
 //!
 //! An *alert* is the state of one rule for one series. Its *identity* is the series' name and tags, so it outlasts the id
 //! by which the host knows the series.
+//!
+//! An event is saved together with the alerts, and sent a tick later. So a crash may repeat an event, but it never loses
+//! one, nor an alert that somebody has been told of.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ccrt_guest::{Message, Results, Sample, Series, log, tables};
+use ccrt_guest::{Results, Sample, log, tables};
 
 use crate::alert::{AlertChange, WatchedAlert};
-use crate::event::{event_for, event_for_removed_rule, listing_row};
+use crate::event::{AlertEvent, event_for, event_for_removed_rule, listing_row};
 use crate::rule::AlertRule;
 use crate::{AlertBinding, saved};
 
 /// The most series that one rule watches.
 const MAX_ALERTS_PER_RULE: usize = 100_000;
+
+/// The fewest ticks between two saves. They take over a second, within which the host would put off a write.
+const MIN_TICKS_BETWEEN_SAVES: u32 = 3;
+
+/// The most ticks for which a change that has caused no event stays unsaved.
+const MAX_TICKS_BETWEEN_SAVES: u32 = 120;
 
 /// The table in which the firing alerts are published.
 const LISTING_TABLE: &str = "ccrt.alerts";
@@ -27,18 +36,24 @@ pub(crate) type SharedAlert = Rc<RefCell<WatchedAlert>>;
 pub(crate) struct AlertWatchlist {
     /// For each rule, its alerts by their identity.
     alerts: Vec<BTreeMap<String, SharedAlert>>,
-    events: Vec<Message>,
+    unsaved_events: Vec<AlertEvent>,
+    /// The events that the next tick sends.
+    saved_events: Vec<AlertEvent>,
+    /// True if the state has events, which a restart would send again.
+    has_events_in_state: bool,
+    ticks_since_save: u32,
     /// True if the published listing may differ from the alerts that are firing.
     is_listing_stale: bool,
     /// True if the alerts differ from the saved ones.
     has_changed: bool,
     has_logged_limit: bool,
+    has_logged_collision: bool,
 }
 
 impl AlertWatchlist {
     /// Loads the saved alerts of `rules`, and resolves those of other rules. Every series' silence begins at `now`.
     pub(crate) fn load(rules: &[AlertRule], now: i64) -> Self {
-        let mut saved = saved::load();
+        let (mut saved, saved_events) = saved::load();
         let mut alerts = Vec::new();
         for rule in rules {
             let of_rule = saved.remove(&rule.name).unwrap_or_default().into_iter();
@@ -52,13 +67,27 @@ impl AlertWatchlist {
                 events.push(event_for_removed_rule(name, firing, now));
             }
         }
-        Self { alerts, events, is_listing_stale: true, has_changed: !saved.is_empty(), has_logged_limit: false }
+        Self {
+            alerts,
+            unsaved_events: events,
+            has_events_in_state: !saved_events.is_empty(),
+            saved_events,
+            ticks_since_save: MIN_TICKS_BETWEEN_SAVES,
+            is_listing_stale: true,
+            has_changed: !saved.is_empty(),
+            has_logged_limit: false,
+            has_logged_collision: false,
+        }
     }
 
-    /// Returns the alert of one rule for `series`, or `None` if the rule watches too many series.
-    pub(crate) fn find_or_add(&mut self, rule_index: usize, rule: &AlertRule, series: &Series) -> Option<SharedAlert> {
+    /// Returns one rule's alert with this identity, if it has one.
+    pub(crate) fn find(&self, rule_index: usize, identity: &str) -> Option<SharedAlert> {
+        self.alerts[rule_index].get(identity).cloned()
+    }
+
+    /// Returns one rule's alert with this identity, or `None` if the rule watches too many series.
+    pub(crate) fn find_or_add(&mut self, rule_index: usize, rule: &AlertRule, identity: String) -> Option<SharedAlert> {
         let alerts = &mut self.alerts[rule_index];
-        let identity = rule.identity_of(series);
         if alerts.len() < MAX_ALERTS_PER_RULE || alerts.contains_key(&identity) {
             return Some(alerts.entry(identity).or_default().clone());
         }
@@ -76,7 +105,13 @@ impl AlertWatchlist {
     pub(crate) fn observe(&mut self, rule: &AlertRule, binding: &AlertBinding, sample: Sample, is_bad: bool, now: i64) {
         let mut alert = binding.alert.borrow_mut();
         let was_worth_keeping = alert.is_worth_keeping(rule);
-        let change = alert.observe(rule, &binding.series, sample, is_bad, now);
+        if alert.collides_with(&binding.series, sample.time) {
+            self.report_collision(rule);
+        }
+        let change = match binding.is_bad {
+            Some(_) => alert.observe(rule, &binding.series, sample, is_bad, now),
+            None => alert.deselect(now),
+        };
         self.has_changed |= alert.is_worth_keeping(rule) != was_worth_keeping;
         if let Some(change) = change {
             self.record(rule, &change);
@@ -99,31 +134,57 @@ impl AlertWatchlist {
     }
 
     #[cold]
+    fn report_collision(&mut self, rule: &AlertRule) {
+        if !std::mem::replace(&mut self.has_logged_collision, true) {
+            log::warn(&format!(
+                "the alert {} takes two series for one, which differ only in tags from tables; read those tags in \"if\"",
+                rule.name
+            ));
+        }
+    }
+
+    #[cold]
     fn record(&mut self, rule: &AlertRule, change: &AlertChange) {
         log::count(if matches!(change, AlertChange::Fired(_)) { "fired" } else { "resolved" }, 1);
-        self.events.push(event_for(rule, change));
+        self.unsaved_events.push(event_for(rule, change));
         self.is_listing_stale = true;
         self.has_changed = true;
     }
 
-    /// Moves the waiting events to `results`, and publishes the firing alerts. Returns true if there was an event.
-    pub(crate) fn take_events(&mut self, rules: &[AlertRule], results: &mut Results) -> bool {
+    /// Sends the events that the previous tick has saved, publishes the firing alerts, and saves what is due.
+    pub(crate) fn tick(&mut self, rules: &[AlertRule], results: &mut Results) {
+        self.send_saved_events(rules, results);
+        self.ticks_since_save = self.ticks_since_save.saturating_add(1);
+        let is_urgent = self.has_events_in_state || !self.unsaved_events.is_empty();
+        let ticks_to_wait = if is_urgent { MIN_TICKS_BETWEEN_SAVES } else { MAX_TICKS_BETWEEN_SAVES };
+        if (is_urgent || self.has_changed) && self.ticks_since_save >= ticks_to_wait {
+            self.saved_events = std::mem::take(&mut self.unsaved_events);
+            self.save(rules);
+        }
+    }
+
+    /// Sends all events, and saves the alerts.
+    pub(crate) fn flush(&mut self, rules: &[AlertRule], results: &mut Results) {
+        self.saved_events.append(&mut self.unsaved_events);
+        self.send_saved_events(rules, results);
+        self.save(rules);
+    }
+
+    fn send_saved_events(&mut self, rules: &[AlertRule], results: &mut Results) {
         if std::mem::take(&mut self.is_listing_stale) {
             self.publish_listing(rules);
         }
-        let has_events = !self.events.is_empty();
-        for event in self.events.drain(..) {
-            results.push(event);
+        for event in self.saved_events.drain(..) {
+            results.push(event.into_message());
         }
-        has_events
     }
 
-    pub(crate) fn take_has_changed(&mut self) -> bool {
-        std::mem::take(&mut self.has_changed)
-    }
+    /// Writes `saved_events` and the alerts that are worth keeping to the guest's state.
+    fn save(&mut self, rules: &[AlertRule]) {
+        self.has_events_in_state = !self.saved_events.is_empty();
+        self.has_changed = false;
+        self.ticks_since_save = 0;
 
-    /// Writes the alerts that are worth keeping to the guest's state.
-    pub(crate) fn save(&self, rules: &[AlertRule]) {
         let mut borrowed = Vec::new();
         for (rule, alerts) in rules.iter().zip(&self.alerts) {
             borrowed.extend(alerts.iter().map(|(identity, alert)| (rule, identity, alert.borrow())));
@@ -132,7 +193,7 @@ impl AlertWatchlist {
         for (rule, identity, alert) in borrowed.iter().filter(|(rule, _, alert)| alert.is_worth_keeping(rule)) {
             by_rule.entry(rule.name.as_str()).or_default().insert(identity.as_str(), &**alert);
         }
-        saved::save(&by_rule);
+        saved::save(&by_rule, &self.saved_events);
     }
 
     fn publish_listing(&self, rules: &[AlertRule]) {

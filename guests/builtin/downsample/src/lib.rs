@@ -10,6 +10,7 @@ mod windows;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::error::Error;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
@@ -116,14 +117,16 @@ impl Timer for DownsampleGuest {
         Some(self.tick_period())
     }
 
-    fn tick(&mut self, results: &mut Results) {
+    fn tick(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         self.ticks += 1;
         let ticks = self.ticks;
         self.close_windows(results, |windows, emit| windows.close_idle(ticks, emit));
+        Ok(())
     }
 
-    fn flush(&mut self, results: &mut Results) {
+    fn flush(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         self.close_windows(results, |windows, emit| windows.close_all(emit));
+        Ok(())
     }
 }
 

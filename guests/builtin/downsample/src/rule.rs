@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_expr::{EvalError, Expr, ExprInput, MessageSection, SeriesScope};
+use ccrt_expr::{EvalError, Expr, SeriesScope, read_series_selector};
 use ccrt_guest::{Problem, Series, log};
 use ccrt_settings::JsonSetting;
 
@@ -26,7 +26,7 @@ impl DownsampleRule {
             every: keys.required("every")?.positive_duration()?,
             function: keys.optional("function", SummaryFunction::read)?.unwrap_or(SummaryFunction::Average),
             grace: keys.optional("grace", JsonSetting::duration)?.unwrap_or_default(),
-            condition: keys.optional("if", read_condition)?,
+            condition: keys.optional("if", read_series_selector)?,
         };
         keys.warn_about_unknown();
         Ok(rule)
@@ -43,18 +43,4 @@ impl DownsampleRule {
             }
         }
     }
-}
-
-/// Reads a condition, which must decide for a whole series.
-fn read_condition(setting: &JsonSetting<'_>) -> Result<Expr, Problem> {
-    let condition = ccrt_expr::read_series_condition(setting)?;
-    let mut reads_sample = false;
-    condition.visit_inputs(&mut |input| {
-        use MessageSection::Fields;
-        reads_sample |= matches!(input, ExprInput::Time | ExprInput::Entry(Fields, _) | ExprInput::All(Fields));
-    });
-    if reads_sample {
-        return Err(setting.problem("this condition chooses whole series, so it can't read a value or the time"));
-    }
-    Ok(condition)
 }

@@ -1,7 +1,12 @@
 //! Sums up the samples of one series in one window of time.
 
+use std::collections::VecDeque;
+
 use ccrt_guest::{Number, Problem, Sample, ValueType};
 use ccrt_settings::JsonSetting;
+
+/// The number of a window's newest samples that are remembered, so that one which is sent again counts once.
+const REMEMBERED_SAMPLES: usize = 32;
 
 /// The function that makes one value of a window's samples, from the configuration key `function`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,8 +22,10 @@ pub(crate) enum SummaryFunction {
 impl SummaryFunction {
     pub(crate) fn read(setting: &JsonSetting<'_>) -> Result<Self, Problem> {
         use SummaryFunction::{Average, Last, Maximum, Minimum, Sum};
-        setting
-            .choose("function", &[("avg", Average), ("min", Minimum), ("max", Maximum), ("last", Last), ("sum", Sum)])
+        setting.choose(
+            "function",
+            &[("avg", Average), ("mean", Average), ("min", Minimum), ("max", Maximum), ("last", Last), ("sum", Sum)],
+        )
     }
 
     /// Returns the type of the results for samples of `input_type`.
@@ -40,17 +47,22 @@ pub(crate) struct WindowSummary {
     float_sum: f64,
     /// The exact sum, if the samples are integers or booleans.
     integer_sum: i128,
+    /// The time and the value's bits of the samples that came last, if the function would count a repeated one twice.
+    recent: VecDeque<(i64, u64)>,
 }
 
 impl WindowSummary {
     pub(crate) fn new(function: SummaryFunction, first: Sample) -> Self {
-        let mut summary = Self { chosen: first, count: 0, float_sum: 0.0, integer_sum: 0 };
+        let mut summary = Self { chosen: first, count: 0, float_sum: 0.0, integer_sum: 0, recent: VecDeque::new() };
         summary.add(function, first);
         summary
     }
 
     #[inline]
     pub(crate) fn add(&mut self, function: SummaryFunction, sample: Sample) {
+        if matches!(function, SummaryFunction::Average | SummaryFunction::Sum) && !self.remember(sample) {
+            return;
+        }
         self.count += 1;
         match sample.value.to_i128() {
             Some(integer) => self.integer_sum += integer,
@@ -65,6 +77,19 @@ impl WindowSummary {
         if replaces_chosen {
             self.chosen = sample;
         }
+    }
+
+    /// Remembers `sample`, and returns false if it has come before.
+    fn remember(&mut self, sample: Sample) -> bool {
+        let bits = sample.value.to_i128().map_or(sample.value.to_f64().to_bits(), |integer| integer as u64);
+        if self.recent.contains(&(sample.time, bits)) {
+            return false;
+        }
+        if self.recent.len() == REMEMBERED_SAMPLES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back((sample.time, bits));
+        true
     }
 
     /// Returns the function's value, or `None` if that is beyond the range of its type.

@@ -94,6 +94,11 @@ impl SeriesWindows {
         while !is_ahead && self.open.first().is_some_and(|window| window.start <= last_start_to_close) {
             self.close(0, &mut emit);
         }
+        if !is_ahead {
+            // A window that has had no sample closes too.
+            let time = sample.time.saturating_sub(self.grace);
+            self.closed_until = self.closed_until.max(time.saturating_sub(time.rem_euclid(self.length)));
+        }
         // Only windows that are ahead of the clock can be too many, as on a node whose clock is wrong.
         if self.open.len() > (self.grace / self.length) as usize + MAX_EXTRA_WINDOWS
             && let Some(position) = self.open.iter().position(|window| window.is_ahead)

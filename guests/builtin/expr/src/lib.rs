@@ -42,7 +42,7 @@ pub use environment::ExprEnvironment;
 pub use error::{EvalError, ExprSyntaxError};
 pub use expr::Expr;
 pub use input::{ExprInput, MessageSection};
-pub use names::{label_alias, look_up_label, read_series_condition, warn_about_free_names};
+pub use names::{label_alias, look_up_label, read_series_condition, read_series_selector, warn_about_free_names};
 pub use scope::{EmptyScope, ExprScope, SampleScope};
 pub use series_scope::SeriesScope;
 pub use threshold::SampleThreshold;

@@ -6,7 +6,7 @@
 use ccrt_guest::{Problem, node};
 use ccrt_settings::JsonSetting;
 
-use crate::{Expr, ExprEnvironment, ExprInput};
+use crate::{Expr, ExprEnvironment, ExprInput, MessageSection};
 
 /// Tags and meta that the collectors set, which a bare name is likely to mean.
 const USUAL_LABELS: [&str; 8] = ["source", "group", "unit", "oldname", "hostname", "cluster", "device", "filesystem"];
@@ -33,6 +33,20 @@ pub fn read_series_condition(setting: &JsonSetting<'_>) -> Result<Expr, Problem>
     let condition =
         environment.compile_condition(setting.text()?).map_err(|error| error.into_problem(setting.problem("")))?;
     warn_about_free_names(&condition, setting);
+    Ok(condition)
+}
+
+/// Reads a condition as [`read_series_condition`] does, and refuses one that doesn't decide for a whole series.
+pub fn read_series_selector(setting: &JsonSetting<'_>) -> Result<Expr, Problem> {
+    let condition = read_series_condition(setting)?;
+    let mut reads_sample = false;
+    condition.visit_inputs(&mut |input| {
+        use MessageSection::Fields;
+        reads_sample |= matches!(input, ExprInput::Time | ExprInput::Entry(Fields, _) | ExprInput::All(Fields));
+    });
+    if reads_sample {
+        return Err(setting.problem("this condition chooses whole series, so it can't read a value or the time"));
+    }
     Ok(condition)
 }
 

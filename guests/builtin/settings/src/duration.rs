@@ -22,7 +22,10 @@ impl JsonSetting<'_> {
         };
         match seconds.map(Duration::try_from_secs_f64) {
             Some(Ok(duration)) if duration <= MAX_DURATION => Ok(duration),
-            _ => Err(self.expected("a duration such as \"30s\" or \"1h30m\", of ten years at most")),
+            _ => {
+                Err(self
+                    .expected("a duration such as \"30s\" or \"1h30m\", in no unit above h and of ten years at most"))
+            }
         }
     }
 

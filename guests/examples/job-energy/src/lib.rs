@@ -4,6 +4,7 @@
 //! `"grants": {"tables": ["jobs"]}`. The sum of a job's messages is its energy, also across reloads.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::time::Duration;
 
 use ccrt_guest::{
@@ -73,15 +74,16 @@ impl Timer for JobEnergy {
         Some(Duration::from_secs(60))
     }
 
-    fn tick(&mut self, results: &mut Results) {
+    fn tick(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         for (job_id, joules) in std::mem::take(&mut self.joules_by_job) {
             let energy = Message::metric("job_energy", joules, results.time()).with_meta("unit", "J");
             results.push(energy.with_tag("hostname", ccrt_guest::node::hostname()).with_tag("jobid", job_id));
         }
+        Ok(())
     }
 
-    fn flush(&mut self, results: &mut Results) {
-        self.tick(results);
+    fn flush(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
+        self.tick(results)
     }
 }
 

@@ -57,7 +57,7 @@ class Results:
 
     def __init__(self, time: int) -> None:
         self.time = time
-        """The start of this interval, or else the present time."""
+        """The start of this interval, or the time of this round, tick or flush."""
         self.baseline = False
         """Set this if a collector's rates are missing because there is no earlier round."""
         self._samples = Output()
@@ -141,14 +141,14 @@ class Processor(Base):
 class Timer:
     """A second base class, for a processor that holds results back or has to notice silence.
 
-    An exception in `tick` or `flush` is logged. Results that were added before it still count.
+    An exception in `tick` or `flush` is logged and counted. Results that were added before it still count.
     """
 
     period: float | None = None
     """The seconds between two calls of `tick`, or `None` for no such calls. Set it in the class or the constructor."""
 
     def tick(self, results: Results) -> None:
-        """Adds the results that are due. It is called soon after the clock has reached a multiple of the period."""
+        """Adds the results that are due. It is called soon after `results.time`, a multiple of the period."""
 
     def flush(self, results: Results) -> None:
         """Adds all that is still held back. It is called at a stop, and before the guest is replaced."""

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from componentize_py_types import Err
-from wit_world.imports import commands, files, http, readings, state, tcp
-from wit_world.imports.log import count
+from wit_world.imports import commands, files, http, log, readings, state, tcp
 from wit_world.imports.node import hostname, hwthreads
 
 from ccrt.errors import to_os_error
@@ -38,6 +37,13 @@ def _as_os_error() -> Iterator[None]:
 
 def _milliseconds(seconds: float | None) -> int | None:
     return None if seconds is None else round(seconds * 1000)
+
+
+def count(name: str, amount: int = 1) -> None:
+    """Adds to one of the guest's own counters."""
+    if not isinstance(amount, int) or not 0 <= amount < 2**64:
+        raise ValueError(f"a counter can't grow by {amount!r}")
+    log.count(str(name), amount)
 
 
 def read(path: str) -> bytes:

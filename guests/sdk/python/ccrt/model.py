@@ -112,7 +112,10 @@ class Series:
         meta: Changes | None = None,
         type: type | None = None,
     ) -> Target:
-        """Returns a target for this series with changes. With `type`, the target has the one field `value`."""
+        """Returns a target for this series with changes. With `type`, the target has the one field `value`.
+
+        The target ends with the series' plan. So use it in the handler, and not in a tick.
+        """
         try:
             derived_id = registry.derive(self._id, to_edits(name, tags, meta, type))
             return Target(derived_id, type or self.number_type or float)

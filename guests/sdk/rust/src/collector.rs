@@ -23,7 +23,7 @@ impl<G: Collector> collect::Guest for Export<G> {
 }
 
 /// Returns an error's text. For an error of the host, that is its message without its kind.
-fn failure_reason(error: Box<dyn std::error::Error>) -> String {
+pub(crate) fn failure_reason(error: Box<dyn std::error::Error>) -> String {
     match error.downcast::<crate::Error>() {
         Ok(host_error) => host_error.message,
         Err(other) => other.to_string(),

@@ -6,9 +6,11 @@
 //!
 //! - `hold` is held back until the flush.
 //! - `publish` becomes the only row of the table `racks`, with its tags as cells.
+//! - `pause` takes a tenth of a second, and goes on. `fail` fails.
 //! - `leak` makes the guest log its secret, and then trap with it.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::time::Duration;
 
 use ccrt_guest::tables::{self, Row};
@@ -24,6 +26,10 @@ pub struct SiteGuest {
     /// If set, each tick gives the message `tick` with its number.
     period_ms: Option<u64>,
     login: SiteLogin,
+    /// If set, the guest begins by publishing this as the rack of the host `a`.
+    first_rack: Option<String>,
+    /// If true, every tick fails.
+    fails_ticks: bool,
     /// If true, the guest refuses to start, with its secret in the reason.
     refuses: bool,
     #[serde(skip)]
@@ -53,6 +59,10 @@ fn rack_of(series: &Series) -> Result<Option<String>, String> {
 impl Guest for SiteGuest {
     fn start(config: &mut Config) -> Result<Self, Problem> {
         let guest: Self = config.parse()?;
+        if let Some(rack) = &guest.first_rack {
+            let rows = [Row::new("a").with_cell("rack", rack)];
+            tables::publish("racks", &rows).map_err(|error| Problem::new(error.message))?;
+        }
         if guest.refuses { Err(Problem::new(config.json())) } else { Ok(guest) }
     }
 }
@@ -63,7 +73,9 @@ impl Plan for SiteGuest {
     fn plan(&mut self, series: &Candidate) -> Decision {
         match rack_of(series) {
             Ok(Some(rack)) => Decision::Rewrite(vec![Edit::tag("rack", rack)], None),
-            Ok(None) if ["hold", "publish", "leak"].contains(&series.name.as_str()) => Decision::Messages,
+            Ok(None) if ["hold", "publish", "pause", "fail", "leak"].contains(&series.name.as_str()) => {
+                Decision::Messages
+            }
             Ok(None) => Decision::Keep,
             Err(reason) => Decision::Failed(reason),
         }
@@ -74,6 +86,11 @@ impl Messages for SiteGuest {
     fn message(&mut self, message: Message) -> Outcome {
         match message.name.as_str() {
             "hold" => self.held.push(message),
+            "pause" => {
+                std::thread::sleep(Duration::from_millis(100));
+                return Outcome::Keep;
+            }
+            "fail" => return Outcome::Failed("as asked".into()),
             "publish" => {
                 let row = Row { key: message.tag("hostname").unwrap_or_default().into(), cells: message.tags };
                 if let Err(error) = tables::publish("racks", &[row]) {
@@ -95,15 +112,17 @@ impl Timer for SiteGuest {
         self.period_ms.map(Duration::from_millis)
     }
 
-    fn tick(&mut self, results: &mut Results) {
+    fn tick(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         self.ticks += 1;
         results.push(Message::metric("tick", self.ticks, results.time()));
+        if self.fails_ticks { Err("as asked".into()) } else { Ok(()) }
     }
 
-    fn flush(&mut self, results: &mut Results) {
+    fn flush(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         for message in self.held.drain(..) {
             results.push(message);
         }
+        Ok(())
     }
 }
 

@@ -13,7 +13,7 @@ fn main() -> ExitCode {
     };
     match TableFile::open(&TableFileConfig::new(file, key)) {
         Ok((_, table)) => {
-            for (key, cells) in BTreeMap::from_iter(&table.rows) {
+            for (key, cells) in table.rows.to_sorted() {
                 println!("{key}: {:?}", BTreeMap::from_iter(table.columns.iter().zip(cells)));
             }
             ExitCode::SUCCESS

@@ -48,7 +48,8 @@ ccrt_config::config_field!(TableFilePath, |_| json_schema!({"type": "string", "m
 
 /// The format of a table's file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename = "format", rename_all = "lowercase")]
+#[schemars(rename = "TableFormat")]
 pub enum TableFormat {
     /// A header that names the columns, and then one line for each row.
     Csv,

@@ -12,7 +12,7 @@
 //!
 //! let (mut file, table) = TableFile::open(&TableFileConfig::new(path, "hostname"))?;
 //! assert_eq!(table.columns, ["hostname", "rack"]);
-//! assert_eq!(table.rows["n01"], ["n01", "r1"]);
+//! assert_eq!(table.rows.get("n01").map(|row| row.cell(1)), Some("r1"));
 //! assert!(file.poll().is_none());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -22,11 +22,13 @@ mod completeness;
 mod config;
 mod error;
 mod parse;
+mod row_map;
 mod rows;
 mod watch;
 mod writer;
 
 pub use config::{TableDelimiter, TableFileConfig, TableFilePath, TableFormat};
 pub use error::TableFileError;
+pub use row_map::{RowCells, RowMap};
 pub use rows::{MAX_CELL_BYTES, MAX_FILE_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, TableRows};
 pub use watch::TableFile;

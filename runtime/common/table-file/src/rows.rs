@@ -1,6 +1,6 @@
 //! A table's content, and its limits.
 
-use std::collections::HashMap;
+use crate::row_map::RowMap;
 
 /// The most rows of one table.
 pub const MAX_TABLE_ROWS: usize = 200_000;
@@ -19,5 +19,5 @@ pub struct TableRows {
     /// The names of the columns. A file's key column is among them.
     pub columns: Vec<String>,
     /// The rows by their keys. A row has one text for each of `columns`, and an empty text means no value.
-    pub rows: HashMap<String, Vec<String>>,
+    pub rows: RowMap,
 }

@@ -34,7 +34,7 @@ impl WatchedFile {
             self.now += Duration::from_millis(250);
             match self.file.poll_at(self.now) {
                 Some(Ok(table)) => {
-                    let mut racks: Vec<_> = table.rows.values().map(|row| row[1].as_str()).collect();
+                    let mut racks: Vec<_> = table.rows.iter().map(|(_, row)| row.cell(1)).collect();
                     racks.sort();
                     results.push(racks.join(" "));
                 }

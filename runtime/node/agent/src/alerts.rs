@@ -4,6 +4,7 @@
 use ccrt_api::FiringAlert;
 use ccrt_capabilities::SharedTable;
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, choose};
+use ccrt_table_file::RowCells;
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
@@ -23,10 +24,18 @@ struct RawTableRulesConfig {
     job_tags: Option<ConfigNode>,
 }
 
-/// The key of a rule `lookup` that names the tags which it sets.
+/// The keys of a rule `lookup` that name the tags which it reads and sets.
 #[derive(Deserialize)]
 struct RawLookupTagsConfig {
+    by: Option<ConfigNode>,
     tags: Option<ConfigNode>,
+}
+
+/// The keys of an aggregate that say by which tags its results differ.
+#[derive(Deserialize)]
+struct RawAggregateGroupsConfig {
+    name: Option<ConfigNode>,
+    group_by: Option<ConfigNode>,
 }
 
 /// Returns the schema of the configuration key `alerts`.
@@ -65,27 +74,38 @@ pub(crate) fn check_sink_names(alerts: &[ConfigNode], sinks: &ConfigNode) -> Res
     Ok(())
 }
 
-/// Returns the guest's configuration. `router` is the whole section, and `process_messages` is that of the router.
+/// Returns the guest's configuration. `router` is the whole section, to which `process_messages` and `aggregates` belong.
 pub(crate) fn guest_config(
     router: &ConfigNode,
     alerts: Vec<ConfigNode>,
     process_messages: Option<&ConfigNode>,
+    aggregates: &[ConfigNode],
 ) -> Result<ConfigNode, ConfigError> {
     // Nodes may have tagged their messages before they reach this agent.
-    let mut table_tags: Vec<String> = DEFAULT_JOB_TAGS.map(String::from).into();
+    let type_tag = router.with_value(ConfigValue::Text("type".into()));
+    let mut table_tags = Vec::from(DEFAULT_JOB_TAGS.map(|tag| (tag.to_owned(), type_tag.clone())));
     for object in process_messages.into_iter().flat_map(ConfigNode::one_or_many) {
         let RawTableRulesConfig { lookup, job_tags } = object.object_reader()?.read()?;
-        table_tags.extend(job_tags.iter().flat_map(tag_keys));
+        table_tags.extend(job_tags.iter().flat_map(tag_keys).map(|tag| (tag, type_tag.clone())));
         for rule in lookup.iter().flat_map(ConfigNode::one_or_many) {
-            let RawLookupTagsConfig { tags } = rule.object_reader()?.read()?;
-            table_tags.extend(tags.iter().flat_map(tag_keys));
+            if let RawLookupTagsConfig { by: Some(by), tags: Some(tags) } = rule.object_reader()?.read()? {
+                table_tags.extend(tag_keys(&tags).into_iter().map(|tag| (tag, by.clone())));
+            }
         }
     }
 
-    let table_tags = table_tags.into_iter().map(|tag| router.with_value(ConfigValue::Text(tag))).collect();
+    let mut groups = Vec::new();
+    for aggregate in aggregates {
+        if let RawAggregateGroupsConfig { name: Some(name), group_by: Some(keys) } =
+            aggregate.object_reader()?.read()?
+        {
+            groups.push(router.with_entries([("name".into(), name), ("group_by".into(), keys)]));
+        }
+    }
     Ok(router.with_entries([
         ("alerts".into(), router.with_value(ConfigValue::List(alerts))),
-        ("table_tags".into(), router.with_value(ConfigValue::List(table_tags))),
+        ("table_tags".into(), router.with_entries(table_tags)),
+        ("aggregates".into(), router.with_value(ConfigValue::List(groups))),
     ]))
 }
 
@@ -100,15 +120,15 @@ fn tag_keys(tags: &ConfigNode) -> Vec<String> {
 /// Returns the alerts that the guest has published in `listing`, the oldest first.
 pub(crate) fn firing_alerts(listing: &SharedTable) -> Vec<FiringAlert> {
     let mut alerts: Vec<_> =
-        listing.with_rows(|table| table.rows.values().filter_map(|cells| read_row(&table.columns, cells)).collect());
+        listing.with_rows(|table| table.rows.iter().filter_map(|(_, cells)| read_row(&table.columns, cells)).collect());
     alerts.sort_by(|a, b| (a.since, &a.name, &a.labels).cmp(&(b.since, &b.name, &b.labels)));
     alerts
 }
 
-fn read_row(columns: &[String], cells: &[String]) -> Option<FiringAlert> {
-    let cell = |name: &str| cells.get(columns.iter().position(|column| column == name)?);
+fn read_row(columns: &[String], cells: RowCells<'_>) -> Option<FiringAlert> {
+    let cell = |name: &str| columns.iter().position(|column| column == name).map(|position| cells.cell(position));
     Some(FiringAlert {
-        name: cell("name")?.clone(),
+        name: cell("name")?.to_owned(),
         labels: serde_json::from_str(cell("labels")?).ok()?,
         since: cell("since")?.parse().ok()?,
         value: cell("value")?.parse().ok(),

@@ -204,6 +204,9 @@ impl CollectorRunner {
         let is_exclusive = self.collector.is_exclusive();
         let run_round = || {
             lock(&self.counters).round_deadline = Some(Instant::now() + period);
+            if !is_exclusive {
+                self.jobs.begin_refresh();
+            }
             self.collector.collect()
         };
         let round = if is_exclusive { self.gate.measure(period, run_round) } else { self.gate.collect(run_round) };

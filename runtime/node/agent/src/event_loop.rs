@@ -36,6 +36,9 @@ const BACKLOG_TIMEOUT: Duration = Duration::from_secs(10);
 /// The least time for each phase of a shutdown, so that a blocked module doesn't cost the later ones their flush.
 const MIN_PHASE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The further time in which a module that is behind must finish its current batch and its flush.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// The time that shutdown gives the sinks to deliver what they hold.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -165,9 +168,16 @@ impl EventLoop {
         loop {
             self.router.lock().take_results(Instant::now());
             self.router.lock().flush();
-            let end = deadline.map_or(Instant::now() + BACKLOG_TIMEOUT, |deadline| deadline.max(earliest_end));
-            if self.router.lock().has_finished(phase) || Instant::now() >= end {
+            let mut end = deadline.map_or(Instant::now() + BACKLOG_TIMEOUT, |deadline| deadline.max(earliest_end));
+            if self.router.lock().has_finished(phase) {
                 return;
+            }
+            if Instant::now() >= end {
+                let is_flushing = self.router.lock().skip_backlogs(phase);
+                end += FLUSH_TIMEOUT;
+                if !is_flushing || Instant::now() >= end {
+                    return;
+                }
             }
             match self.next_event(end) {
                 Some(RouterEvent::Stop) => *deadline = deadline.or(Some(Instant::now() + BACKLOG_TIMEOUT)),

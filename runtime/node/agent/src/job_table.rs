@@ -73,14 +73,22 @@ impl JobTableWatcher {
         Ok(())
     }
 
+    /// Has the table brought up to date without waiting for that, which usually spares [`refresh`](Self::refresh) its wait.
+    pub(crate) fn begin_refresh(&self) {
+        let mut state = lock(&self.0.state);
+        let is_fresh = state.refreshed_at.is_some_and(|time| time.elapsed() < FRESH_AGE);
+        if state.table.is_some() && !is_fresh && state.busy_since.is_none() {
+            state.busy_since = Some(Instant::now());
+            drop(state);
+            self.0.requested.notify_one();
+        }
+    }
+
     /// Brings the table up to date, unless that takes too long. Without a thread this does nothing.
     pub(crate) fn refresh(&self) {
-        let mut state = lock(&self.0.state);
-        if state.table.is_none() || state.refreshed_at.is_some_and(|time| time.elapsed() < FRESH_AGE) {
-            return;
-        }
-        let busy_since = *state.busy_since.get_or_insert_with(Instant::now);
-        self.0.requested.notify_one();
+        self.begin_refresh();
+        let state = lock(&self.0.state);
+        let Some(busy_since) = state.busy_since else { return };
         let timeout = MAX_WAIT.saturating_sub(busy_since.elapsed());
         drop(self.0.refreshed.wait_timeout_while(state, timeout, |state| state.busy_since == Some(busy_since)));
     }
@@ -104,19 +112,18 @@ impl WatcherSignals {
     fn serve(&self, table: &SharedTable, host: &Host) {
         let mut reader = LocalJobReader::new(host.root(), host.hwthreads());
         let mut latest_rows = TableRows::default();
-        let mut state = lock(&self.state);
         loop {
-            state = self.wait_for_request(state);
-            drop(state);
+            drop(self.wait_for_request(lock(&self.state)));
             let new_rows = reader.refresh();
 
-            state = lock(&self.state);
+            let mut state = lock(&self.state);
             if std::mem::take(&mut state.was_emptied) || new_rows.is_some() {
                 latest_rows = new_rows.unwrap_or(latest_rows);
                 table.replace(latest_rows.clone());
             }
             state.busy_since = None;
             state.refreshed_at = Some(Instant::now());
+            drop(state);
             self.refreshed.notify_all();
         }
     }

@@ -118,17 +118,19 @@ impl RouterConfig {
         }
         alerts::check_sink_names(&raw_config.alerts, sinks)?;
         let has_alerts = !raw_config.alerts.is_empty() || ProcessorChain::has_leftover_alerts("router", modules);
-        all_rules.extend(raw_config.alerts.iter().enumerate().map(|(index, alert)| (index.to_string(), alert.clone())));
+        let process_messages = raw_config.process_messages.as_ref();
+        let mut alerts_config = None;
+        if has_alerts {
+            let config =
+                alerts::guest_config(section, raw_config.alerts, process_messages, raw_config.aggregates.entries())?;
+            all_rules.push(("alerts".into(), config.clone()));
+            alerts_config = Some(config);
+        }
         let fingerprint = modules.fingerprint(&section.with_entries(all_rules));
         let new_chain = diff.build_if_changed("rules of router".into(), fingerprint, || {
-            let process_messages = raw_config.process_messages.as_ref();
             let mut chain = ProcessorChain::read_with_legacy_rules("router", process_messages, legacy_rules, modules)?;
-            if has_alerts {
-                chain.add_alerts(
-                    "router",
-                    alerts::guest_config(section, raw_config.alerts, process_messages)?,
-                    modules,
-                )?;
+            if let Some(config) = alerts_config {
+                chain.add_alerts("router", config, modules)?;
             }
             Ok(chain)
         })?;

@@ -2,7 +2,6 @@
 //!
 //! `cargo run --release -p ccrt-local-jobs --example watch_jobs SECONDS [ROOT]`
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ccrt_local_jobs::LocalJobReader;
@@ -25,7 +24,7 @@ fn main() {
         let table = reader.refresh();
         costs.push(cpu_time() - before);
         if let Some(table) = table {
-            println!("after {second} s: {:?}", BTreeMap::from_iter(table.rows));
+            println!("after {second} s: {:?}", table.rows.to_sorted());
         }
         std::thread::sleep(Duration::from_secs(1));
     }

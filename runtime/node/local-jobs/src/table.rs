@@ -55,13 +55,8 @@ pub(crate) fn make_table(jobs: &[LocalJob], topology: &[Hwthread], reserved: &Hw
         }
     }
 
-    let mut table = TableRows { columns: JOB_COLUMNS.map(str::to_owned).to_vec(), rows: HashMap::new() };
-    for (key, owner) in owners {
-        if let Some(row) = owner.and_then(|index| row_of(&jobs[index])) {
-            table.rows.insert(key, row);
-        }
-    }
-    table
+    let rows = owners.into_iter().filter_map(|(key, owner)| Some((key, row_of(&jobs[owner?])?)));
+    TableRows { columns: JOB_COLUMNS.map(str::to_owned).to_vec(), rows: rows.collect() }
 }
 
 fn owner_of_hwthread(jobs: &[LocalJob], id: u32) -> Owner {

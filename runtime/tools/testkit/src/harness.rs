@@ -71,6 +71,7 @@ impl GuestHarness {
             backend: mocks.clone(),
             state: None,
             tables: tables.shared(),
+            is_trial: false,
             test_environment: Some(environment.clone()),
         };
         let settings = GuestSettings { context: host_context, ..scenario.settings.clone() };

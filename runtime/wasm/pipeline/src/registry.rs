@@ -325,6 +325,7 @@ impl ModuleRegistry {
             backend: self.shared.backend.clone(),
             state: None,
             tables: self.tables.granted_by(grants),
+            is_trial: false,
             test_environment: None,
         }
     }

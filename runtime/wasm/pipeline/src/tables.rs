@@ -190,6 +190,7 @@ fn follow_file(mut file: TableFile, table: &SharedTable, stop: &Receiver<()>) {
     while stop.recv_timeout(POLL_PERIOD) == Err(RecvTimeoutError::Timeout) {
         match file.poll() {
             Some(Ok(rows)) => {
+                table.with_rows(|previous| warn_about_losses(&subject, previous, &rows));
                 table.replace(rows);
                 failures.report(&subject, None);
             }
@@ -200,5 +201,16 @@ fn follow_file(mut file: TableFile, table: &SharedTable, stop: &Receiver<()>) {
             }
             None => {}
         }
+    }
+}
+
+/// Warns if a table has lost a column or all of its rows, which silently takes tags from messages.
+fn warn_about_losses(subject: &str, previous: &TableRows, next: &TableRows) {
+    if next.rows.is_empty() && !previous.rows.is_empty() {
+        tracing::warn!("{subject}: it has no rows any more");
+        return;
+    }
+    for column in previous.columns.iter().filter(|column| !next.columns.contains(column)) {
+        tracing::warn!("{subject}: it no longer has the column \"{column}\"");
     }
 }

@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ccrt_api::ShadowReport;
-use ccrt_capabilities::SharedGuestState;
 use ccrt_message::{Batch, Message, Row, SeriesTable};
 use ccrt_sandbox::{GuestProcessor, GuestSettings, TimerCall};
 use ccrt_system::lock;
@@ -38,14 +37,14 @@ impl Shadow {
     }
 }
 
-/// Returns the settings for a candidate: it gets a copy of the state, and can't run commands, use the network or
-/// publish a table.
+/// Returns the settings for a candidate: it gets a copy of the state, what it publishes is discarded, and it can't run
+/// commands or use the network.
 pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
     settings.grants.commands.clear();
     settings.grants.http.clear();
     settings.grants.tcp.clear();
-    settings.grants.publish.clear();
-    settings.context.state = settings.context.state.as_ref().map(SharedGuestState::copy_in_memory);
+    let state = settings.context.state.take();
+    settings.context = settings.context.for_trial(state.as_ref());
     settings.name += " (shadow)";
     settings
 }

@@ -21,6 +21,8 @@ pub struct HostContext {
     pub state: Option<SharedGuestState>,
     /// The tables among which the guest's grants choose.
     pub tables: Vec<SharedTable>,
+    /// True if the guest is only being tried, so that the tables which it publishes must not change.
+    pub is_trial: bool,
     /// The environment for a test of the guest. It is `None` in production.
     pub test_environment: Option<Arc<TestEnvironment>>,
 }
@@ -32,12 +34,19 @@ impl Default for HostContext {
             backend: Arc::new(SystemBackend::default()),
             state: None,
             tables: Vec::new(),
+            is_trial: false,
             test_environment: None,
         }
     }
 }
 
 impl HostContext {
+    /// Returns the context for a guest that must have no effect on `state` or on any table.
+    #[must_use]
+    pub fn for_trial(self, state: Option<&SharedGuestState>) -> Self {
+        Self { state: state.map(SharedGuestState::copy_in_memory), is_trial: true, ..self }
+    }
+
     /// Returns the time that the guest sees, in nanoseconds since 1970.
     pub(crate) fn now(&self) -> i64 {
         match &self.test_environment {

@@ -27,7 +27,7 @@ const OWN_SERIES_PER_INPUT: usize = 8;
 /// memory.
 const BYTES_PER_SERIES: usize = 512;
 
-const NO_SUCH_ID: &str = "the guest holds no such series id";
+pub(crate) const NO_SUCH_ID: &str = "the guest holds no such series id";
 
 /// The way in which a series got its id. This decides whether the guest may release the id, and whether the series
 /// counts against the guest's limit.

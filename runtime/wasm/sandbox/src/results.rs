@@ -7,6 +7,7 @@ use ccrt_message::Message;
 use crate::bindings::log::Level;
 use crate::bindings::types as wit;
 use crate::fault::GuestFault;
+use crate::registry::NO_SUCH_ID;
 use crate::supervisor::GuestSupervisor;
 
 /// Returns the valid rows and then the valid messages in `results`, and ends the guest's call.
@@ -24,6 +25,7 @@ pub(crate) fn import_results(guest: &mut GuestSupervisor, results: wit::Results)
     let mut refusals = Vec::new();
     for ((&id, &time), &bits) in rows.ids.iter().zip(&rows.times).zip(&rows.values) {
         match registry.check_row(id, bits) {
+            Err(NO_SUCH_ID) => refusals.push(format!("{NO_SUCH_ID}; a derived series ends with its plan")),
             Ok((entry, _)) if entry.group_edits.is_some() => refusals.push("its id is from a shared plan".to_owned()),
             Ok((entry, number)) => valid.push(Message::number(entry.handle.series().into_owned(), time, number)),
             Err(reason) => refusals.push(reason.to_owned()),

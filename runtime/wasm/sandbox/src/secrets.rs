@@ -7,12 +7,16 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, config_field, schema};
 use ccrt_network::Secret;
+use regex::Regex;
 
 /// The text that stands for a secret in the log.
 const PLACEHOLDER: &str = "(secret)";
 
 /// The length from which one line of a secret is hidden on its own, since a guest's output is logged line by line.
 const MIN_HIDDEN_LINE_BYTES: usize = 8;
+
+/// Matches one character as the strings of JSON, Python, Rust, Go or C escape it, also byte by byte or twice over.
+const ESCAPED_CHARACTER: &str = r"(?:\\+(?:u\{[0-9a-fA-F]+\}|[xuU][0-9a-fA-F]{2,8}|[0-7]{3}|[ -~])){1,4}";
 
 /// The checked form of a module's configuration key `secrets`. The default has none.
 #[derive(Clone, Debug, Default)]
@@ -55,7 +59,7 @@ impl GuestSecrets {
         for (path, secret) in &self.entries {
             let text = secret.reveal();
             let value = config.with_value(ConfigValue::Text(text.clone()));
-            filter.add(&text, value.to_json().trim_matches('"'));
+            filter.add(&text);
             config = with_value_at(&config, path, value)?;
         }
         Ok((config.to_json(), filter))
@@ -95,26 +99,62 @@ pub(crate) fn warn_about_references(config: &ConfigNode) {
 /// The filter that replaces a guest's secrets in text that comes from the guest.
 #[derive(Default)]
 pub(crate) struct SecretFilter {
-    /// The texts to hide, the longest first.
-    hidden: Vec<String>,
+    /// The texts to hide, the longest first. Each has the pattern for its escaped spellings, if there are any.
+    hidden: Vec<(String, Option<Regex>)>,
 }
 
 impl SecretFilter {
-    /// Hides a secret, its spelling in JSON, and each of its longer lines.
-    fn add(&mut self, secret: &str, in_json: &str) {
-        let lines = secret.lines().filter(|line| line.len() >= MIN_HIDDEN_LINE_BYTES);
-        self.hidden
-            .extend([secret, in_json].into_iter().chain(lines).filter(|text| !text.is_empty()).map(String::from));
-        self.hidden.sort_by_key(|text| std::cmp::Reverse(text.len()));
-        self.hidden.dedup();
+    /// Hides a secret, and each of its longer lines.
+    fn add(&mut self, secret: &str) {
+        let lines = secret.lines().filter(|line| line.len() >= MIN_HIDDEN_LINE_BYTES && *line != secret);
+        for text in lines.chain([secret]).filter(|text| !text.is_empty()) {
+            self.hidden.push((text.to_owned(), escaped_spellings(text)));
+        }
+        self.hidden.sort_by_key(|(text, _)| std::cmp::Reverse(text.len()));
     }
 
     /// Returns `text` without the secrets.
     pub(crate) fn apply(&self, text: &str) -> String {
         let mut filtered = text.to_owned();
-        for hidden in &self.hidden {
-            filtered = filtered.replace(hidden, PLACEHOLDER);
+        for (hidden, spellings) in &self.hidden {
+            filtered = match spellings {
+                Some(pattern) => pattern.replace_all(&filtered, PLACEHOLDER).into_owned(),
+                None => filtered.replace(hidden, PLACEHOLDER),
+            };
         }
         filtered
+    }
+}
+
+/// Returns the pattern for `text` with any of its characters escaped, or `None` if no language escapes one of them.
+fn escaped_spellings(text: &str) -> Option<Regex> {
+    let may_be_escaped = |character| !(' '..='~').contains(&character) || r#""'\/<>&"#.contains(character);
+    if !text.contains(may_be_escaped) {
+        return None;
+    }
+    let mut pattern = String::new();
+    for character in text.chars() {
+        let literal = regex::escape(character.encode_utf8(&mut [0; 4]));
+        pattern += &if may_be_escaped(character) { format!("(?:{ESCAPED_CHARACTER}|{literal})") } else { literal };
+    }
+    Regex::new(&pattern).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_is_hidden_however_a_language_escapes_it() {
+        let secret = "a\\b\"c'd\u{a0}e\u{1}f\u{1f600}g";
+        let mut filter = SecretFilter::default();
+        filter.add(secret);
+        let in_rust = format!("{secret:?}");
+        let in_python = r#"a\\b"c\'d\xa0e\x01f\U0001f600g"#;
+        let in_json = r#"a\\b\"c'd\u00a0e\u0001f\ud83d\ude00g"#;
+        let in_bytes = r#"a\\b"c\'d\xc2\xa0e\x01f\xf0\x9f\x98\x80g"#;
+        for spelling in [secret, in_rust.trim_matches('"'), in_python, in_json, in_bytes] {
+            assert_eq!(filter.apply(&format!("got {spelling}, and a\\b")), "got (secret), and a\\b", "{spelling}");
+        }
     }
 }

@@ -50,6 +50,8 @@ pub struct GuestStatistics {
     /// the other kinds of guest, the number of refused results, of series that were left out, and of intervals without
     /// results.
     pub failed: u64,
+    /// The part of a processor's `failed` that is no messages, but failed ticks and flushes, and their refused results.
+    pub failed_in_timer: u64,
     /// The number of messages that went to the guest as rows of id, time and value.
     pub as_numbers: u64,
     /// The number of messages that went to the guest with their text.
@@ -74,11 +76,17 @@ pub struct GuestStatistics {
 }
 
 impl GuestStatistics {
+    /// Returns the number of messages that a processor has failed on.
+    pub fn failed_messages(&self) -> u64 {
+        self.failed - self.failed_in_timer
+    }
+
     /// Adds the counts of `other`. `is_suspended` and `memory` aren't counts, and stay as they are.
     pub fn add_counts(&mut self, other: &Self) {
         self.received += other.received;
         self.dropped += other.dropped;
         self.failed += other.failed;
+        self.failed_in_timer += other.failed_in_timer;
         self.as_numbers += other.as_numbers;
         self.as_messages += other.as_messages;
         self.late += other.late;

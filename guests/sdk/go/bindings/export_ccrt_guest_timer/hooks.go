@@ -2,13 +2,13 @@
 package export_ccrt_guest_timer
 
 import (
-	wit "ccrt/bindings/ccrt_guest_types"
+	wit "ccrt/bindings/ccrt_guest_timer"
 
 	witTypes "go.bytecodealliance.org/pkg/wit/types"
 )
 
 var (
 	PeriodMs func() witTypes.Option[uint32]
-	Tick     func(now int64) wit.Results
-	Flush    func(now int64) wit.Results
+	Tick     func(time int64) wit.Outcome
+	Flush    func(now int64) wit.Outcome
 )

@@ -83,7 +83,7 @@ impl FromNode for Duration {
                 return Ok(duration);
             }
         }
-        Err(node.expected("a duration with a unit, such as \"500ms\", \"10s\" or \"1m30s\""))
+        Err(node.expected("a duration with a unit, such as \"500ms\", \"10s\" or \"1m30s\"; the largest unit is h"))
     }
 }
 

@@ -1,16 +1,16 @@
 //! Collects the columns and rows of either format, and checks the limits and the keys.
 
-use std::collections::HashMap;
-
 use crate::error::{TextFault, line_at, quoted};
+use crate::row_map::{RowList, RowMap};
 use crate::rows::{MAX_CELL_BYTES, MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, TableRows};
 
 /// A table that is being read. Every `offset` is a place in the file's text, for errors.
 #[derive(Default)]
 pub(super) struct TableBuilder {
     columns: Vec<String>,
-    /// Each row's offset and cells. A row has no cells for the columns that were added after it.
-    rows: Vec<(usize, Vec<String>)>,
+    /// A row has no cells for the columns that were added after it.
+    rows: RowList,
+    row_offsets: Vec<usize>,
 }
 
 impl TableBuilder {
@@ -30,13 +30,14 @@ impl TableBuilder {
         if self.columns.len() == MAX_TABLE_COLUMNS {
             return Err(TextFault::new(offset, format!("a table can have at most {MAX_TABLE_COLUMNS} columns")));
         }
-        self.columns.push(cell_text(name).map_err(|reason| TextFault::new(offset, reason))?);
+        self.columns.push(cell_text(name).map_err(|reason| TextFault::new(offset, reason))?.to_owned());
         self.check_size(offset)?;
         Ok(self.columns.len() - 1)
     }
 
-    pub(super) fn add_row(&mut self, cells: Vec<String>, offset: usize) -> Result<(), TextFault> {
-        self.rows.push((offset, cells));
+    pub(super) fn add_row(&mut self, cells: &[impl AsRef<str>], offset: usize) -> Result<(), TextFault> {
+        self.rows.push(cells.iter().map(AsRef::as_ref));
+        self.row_offsets.push(offset);
         self.check_size(offset)
     }
 
@@ -53,50 +54,44 @@ impl TableBuilder {
     }
 
     /// Returns the table by the column at `key_position`. A row may be repeated, but a key can't have two rows.
-    pub(super) fn finish(mut self, key_position: usize, text: &str) -> Result<TableRows, TextFault> {
-        for (offset, cells) in &mut self.rows {
-            cells.resize(self.columns.len(), String::new());
-            if cells[key_position].is_empty() {
+    pub(super) fn finish(self, key_position: usize, text: &str) -> Result<TableRows, TextFault> {
+        let mut rows = RowMap::with_capacity(self.rows.len());
+        for (index, &offset) in self.row_offsets.iter().enumerate() {
+            let row = self.rows.row(index);
+            let key = row.cell(key_position);
+            if key.is_empty() {
                 let reason = format!("this row has no value in the key column {}", quoted(&self.columns[key_position]));
-                return Err(TextFault::new(*offset, reason));
+                return Err(TextFault::new(offset, reason));
             }
-        }
-        self.check_repeated_keys(key_position, text)?;
 
-        let rows = self.rows.into_iter().map(|(_, cells)| (cells[key_position].clone(), cells)).collect();
-        Ok(TableRows { columns: self.columns, rows })
-    }
-
-    fn check_repeated_keys(&self, key_position: usize, text: &str) -> Result<(), TextFault> {
-        let mut first_rows = HashMap::with_capacity(self.rows.len());
-        for (offset, cells) in &self.rows {
-            let key = &cells[key_position];
-            let (first_offset, first) = *first_rows.entry(key).or_insert((*offset, cells));
-            if first_offset != *offset
-                && let Some(column) = (0..cells.len()).find(|&column| cells[column] != first[column])
+            let mut positions = 0..self.columns.len();
+            if !rows.insert(key, positions.clone().map(|position| row.cell(position)))
+                && let Some(first) = rows.get(key)
+                && let Some(position) = positions.find(|&position| row.cell(position) != first.cell(position))
             {
+                let first_index = (0..index).find(|&other| self.rows.row(other).cell(key_position) == key);
                 let reason = format!(
                     "the key {} has two rows: {} is {} here, but {} in line {}",
                     quoted(key),
-                    quoted(&self.columns[column]),
-                    quoted(&cells[column]),
-                    quoted(&first[column]),
-                    line_at(text, first_offset),
+                    quoted(&self.columns[position]),
+                    quoted(row.cell(position)),
+                    quoted(first.cell(position)),
+                    line_at(text, self.row_offsets[first_index.unwrap_or(index)]),
                 );
-                return Err(TextFault::new(*offset, reason));
+                return Err(TextFault::new(offset, reason));
             }
         }
-        Ok(())
+        Ok(TableRows { columns: self.columns, rows })
     }
 }
 
 /// Returns a cell's text without the blanks around it, or the reason why it can't be a cell.
-pub(super) fn cell_text(raw: &str) -> Result<String, String> {
+pub(super) fn cell_text(raw: &str) -> Result<&str, String> {
     let text = trim(raw);
     if text.len() > MAX_CELL_BYTES {
         return Err(format!("a cell can have at most {MAX_CELL_BYTES} bytes"));
     }
-    Ok(text.to_owned())
+    Ok(text)
 }
 
 /// Removes blanks, including the invisible ones that come with text that was copied from a web page.

@@ -37,7 +37,7 @@ pub(super) fn parse(config: &TableFileConfig, text: &str) -> Result<TableRows, T
         }
         // Files that were joined repeat the header.
         if cells != table.columns() {
-            table.add_row(cells, cursor.offset)?;
+            table.add_row(&cells, cursor.offset)?;
         }
     }
     table.finish(key_position, text)
@@ -59,7 +59,7 @@ fn read_header(cursor: &mut CsvCursor<'_>, table: &mut TableBuilder) -> Result<V
 }
 
 /// Returns the current row's cells in the columns that have names.
-fn read_cells(cursor: &CsvCursor<'_>, is_named: &[bool]) -> Result<Vec<String>, TextFault> {
+fn read_cells<'a>(cursor: &'a CsvCursor<'_>, is_named: &[bool]) -> Result<Vec<&'a str>, TextFault> {
     let mut cells = Vec::with_capacity(is_named.len().min(cursor.record.len()));
     for (index, cell) in cursor.record.iter().enumerate() {
         match is_named.get(index) {

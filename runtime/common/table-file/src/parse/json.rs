@@ -50,7 +50,7 @@ impl<'a> JsonTableReader<'a> {
             first_row.get_or_insert(offset);
             let cells = self.read_row(&token)?;
             if cells.iter().any(|cell| !cell.is_empty()) {
-                self.table.add_row(cells, offset)?;
+                self.table.add_row(&cells, offset)?;
             }
         }
         match (self.table.position_of(key), first_row) {
@@ -75,14 +75,14 @@ impl<'a> JsonTableReader<'a> {
                 continue;
             }
 
-            let row_key = cell_text(&name).map_err(|reason| TextFault::new(offset, reason))?;
+            let row_key = cell_text(&name).map(str::to_owned).map_err(|reason| TextFault::new(offset, reason))?;
             let mut cells = self.read_row(&value)?;
             if !cells[key_position].is_empty() && cells[key_position] != row_key {
                 let reason = format!("the row {} has {} as its {key}", quoted(&row_key), quoted(&cells[key_position]));
                 return Err(TextFault::new(offset, reason));
             }
             cells[key_position] = row_key;
-            self.table.add_row(cells, offset)?;
+            self.table.add_row(&cells, offset)?;
         }
         Ok(key_position)
     }
@@ -125,8 +125,8 @@ impl<'a> JsonTableReader<'a> {
 
     fn read_value(&mut self) -> Result<String, TextFault> {
         let cell = match self.next_token()? {
-            Token::String(text) => cell_text(&text),
-            Token::Number(text) => cell_text(text),
+            Token::String(text) => cell_text(&text).map(str::to_owned),
+            Token::Number(text) => cell_text(text).map(str::to_owned),
             Token::Boolean(value) => Ok(value.to_string()),
             Token::Null => Ok(String::new()),
             _ => Err("expected a string, a number, true, false or null".to_owned()),

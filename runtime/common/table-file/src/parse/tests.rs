@@ -16,7 +16,7 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<TableRows, String> {
 
 fn racks() -> TableRows {
     let rows = [("n1", "Süd 1"), ("n2", "")].map(|(host, rack)| (host.into(), vec![host.into(), rack.into()]));
-    TableRows { columns: vec!["host".into(), "rack".into()], rows: rows.into() }
+    TableRows { columns: vec!["host".into(), "rack".into()], rows: rows.into_iter().collect() }
 }
 
 #[test]
@@ -54,11 +54,11 @@ fn utf_16_and_windows_1252_are_decoded() {
 fn values_keep_their_text() {
     let table = read("\"rack\r\nname\";host\r\n\"a;\"\"b\"\"\r\nc\";007\r\n19\" wide, 1,5;#2\r\n").unwrap();
     assert_eq!(table.columns, ["rack\nname", "host"]);
-    assert_eq!(table.rows["007"][0], "a;\"b\"\nc");
-    assert_eq!(table.rows["#2"][0], "19\" wide, 1,5");
+    assert_eq!(table.rows.to_sorted()["007"][0], "a;\"b\"\nc");
+    assert_eq!(table.rows.to_sorted()["#2"][0], "19\" wide, 1,5");
 
     let table = read(r#"[{"host": 1.50, "a": 1e3, "b": true, "c": 12345678901234567890123}]"#).unwrap();
-    assert_eq!(table.rows["1.50"], ["1.50", "1e3", "true", "12345678901234567890123"]);
+    assert_eq!(table.rows.to_sorted()["1.50"], ["1.50", "1e3", "true", "12345678901234567890123"]);
     assert_eq!(read("host\nn1\nn2").unwrap().rows.len(), 2);
     for text in ["host\n", "[]", "{}"] {
         assert_eq!(read(text), Ok(TableRows { columns: vec!["host".into()], ..TableRows::default() }));

@@ -25,6 +25,11 @@ pub(crate) struct RawAggregateConfig {
 }
 
 impl RawAggregateConfig {
+    /// Returns the list `interval_aggregates`.
+    pub(crate) fn entries(&self) -> &[ConfigNode] {
+        &self.interval_aggregates
+    }
+
     /// Returns a text that changes when these keys do, or a module that they name.
     pub(crate) fn fingerprint(&self, modules: &ModuleRegistry) -> String {
         let entries: Vec<_> = self.interval_aggregates.iter().map(|entry| modules.fingerprint(entry)).collect();
@@ -74,6 +79,19 @@ impl AggregatorInstance {
         let Some(WindowSettings { length, grace }) = *window else { return name };
         let [length, grace] = [length, grace].map(|nanoseconds| Duration::from_nanos(nanoseconds.unsigned_abs()));
         format!("{name}.{length:?}+{grace:?}")
+    }
+
+    /// Returns the `if` of each built-in aggregate as JSON. Those choose the samples that the aggregator holds.
+    pub(crate) fn conditions(&self) -> Vec<String> {
+        let mut conditions = Vec::new();
+        if !self.is_module {
+            for entry in self.instance.settings().config.one_or_many() {
+                let keys = entry.entries().unwrap_or_default();
+                let condition = keys.iter().rfind(|(key, _)| key.eq_ignore_ascii_case("if"));
+                conditions.push(condition.map(|(_, condition)| condition.to_json()).unwrap_or_default());
+            }
+        }
+        conditions
     }
 }
 

@@ -19,18 +19,41 @@ use super::running::RunningAggregator;
 use crate::isolation::ModuleThreadOptions;
 use crate::saved_messages::{SavedSection, save_sections, take_sections};
 
+/// The nanoseconds that an aggregator gets to take up its saved windows, from when it counts their last grace.
+const RESUME_MARGIN: i64 = 500_000_000;
+
 /// The header of one aggregator's section in the file of open windows. [`SavedWindows`] explains the times.
 #[derive(Deserialize, Serialize)]
 struct SavedWindowsHeader {
     aggregator: String,
     closed_until: Option<i64>,
     complete_from: i64,
+    /// The conditions that have chosen the samples. `None` means that they aren't known.
+    conditions: Option<Vec<String>>,
+}
+
+impl SavedWindowsHeader {
+    /// Returns true if the aggregator `name` goes on with these windows. It may have another grace, which ends its name,
+    /// unless one of `planned_names` fits exactly.
+    fn is_for(&self, name: &str, planned_names: &[String]) -> bool {
+        if planned_names.contains(&self.aggregator) {
+            return self.aggregator == name;
+        }
+        let without_grace = |name| str::rsplit_once(name, '+').map(|(start, _)| start);
+        without_grace(&self.aggregator) == without_grace(name)
+    }
+
+    /// Returns true if the saved samples include all that `conditions` choose.
+    fn covers(&self, conditions: &[String]) -> bool {
+        self.conditions.as_ref().is_none_or(|saved| conditions.iter().all(|condition| saved.contains(condition)))
+    }
 }
 
 /// An aggregator with windows, and the times at which they close.
 struct WindowedAggregator {
     running: RunningAggregator,
     settings: WindowSettings,
+    conditions: Vec<String>,
     next_closing_time: i64,
     /// The time at which the last window of a replaced aggregator closes. `None` means that it isn't replaced.
     last_closing_time: Option<i64>,
@@ -70,17 +93,30 @@ impl WindowedAggregates {
         // Without a file at the start, no earlier run has taken any samples.
         let is_reload = std::mem::replace(&mut self.has_started, true);
         let mut saved = if is_reload { Some(Vec::new()) } else { self.file.as_deref().and_then(take_saved_windows) };
+        if !is_reload && !planned.is_empty() && saved.as_ref().is_some_and(Vec::is_empty) {
+            tracing::warn!("the last run has saved no windows, so those that began before this start have no results");
+        }
+        let planned_names: Vec<_> = planned.iter().map(AggregatorInstance::name).collect();
         for aggregator in planned {
             let Some(settings) = aggregator.instance.settings().window else { continue };
+            let conditions = aggregator.conditions();
             let mut running = RunningAggregator::start(aggregator, options)?;
             if let Some(saved) = &mut saved {
-                let windows = take_windows_of(&running.name, saved, now);
+                let sections = saved.extract_if(.., |section| {
+                    section.header.is_for(&running.name, &planned_names) && section.header.covers(&conditions)
+                });
+                let windows = join_sections(sections, now);
                 running.with_guest(table, move |guest, table| guest.resume_windows(&windows, table));
             }
-            let next_closing_time = settings.next_closing_time(now);
+            let mut next_closing_time = settings.next_closing_time(now);
+            if !is_reload {
+                // The windows that fell due while the agent was stopped close after one more grace.
+                next_closing_time = next_closing_time.min(now.saturating_add(settings.grace + RESUME_MARGIN));
+            }
             self.aggregators.push(WindowedAggregator {
                 running,
                 settings,
+                conditions,
                 next_closing_time,
                 last_closing_time: None,
                 has_closed_all: false,
@@ -89,7 +125,7 @@ impl WindowedAggregates {
 
         for SavedSection { header, messages } in saved.iter().flatten().filter(|section| !section.messages.is_empty()) {
             tracing::warn!(
-                "module {}: it is gone, so {} saved samples have no results",
+                "{}: its window, \"if\" or module has changed, so the {} samples of its open windows have no results",
                 header.aggregator,
                 messages.len()
             );
@@ -152,10 +188,16 @@ impl WindowedAggregates {
     pub(super) fn finish(&mut self, table: &mut SeriesTable, deadline: Instant) {
         let has_aggregators = !self.aggregators.is_empty();
         let mut sections = Vec::new();
-        for WindowedAggregator { mut running, has_closed_all, .. } in std::mem::take(&mut self.aggregators) {
+        for WindowedAggregator { mut running, conditions, has_closed_all, .. } in std::mem::take(&mut self.aggregators)
+        {
             if !has_closed_all && let Some(saved) = running.take_windows(table, deadline) {
                 let SavedWindows { closed_until, complete_from, samples } = saved;
-                let header = SavedWindowsHeader { aggregator: running.name.clone(), closed_until, complete_from };
+                let header = SavedWindowsHeader {
+                    aggregator: running.name.clone(),
+                    closed_until,
+                    complete_from,
+                    conditions: Some(conditions),
+                };
                 sections.push(SavedSection { header, messages: samples });
             }
             running.finish(deadline);
@@ -191,11 +233,11 @@ fn take_saved_windows(file: &Path) -> Option<Vec<SavedSection<SavedWindowsHeader
     })
 }
 
-/// Removes the sections of the aggregator `name` from `saved`, and joins them. There are two if the agent has stopped
-/// soon after a reload. Without any, only the windows from `now` on are complete.
-fn take_windows_of(name: &str, saved: &mut Vec<SavedSection<SavedWindowsHeader>>, now: i64) -> SavedWindows {
+/// Joins the sections of one aggregator. There are two if the agent has stopped soon after a reload. Without any, only
+/// the windows from `now` on are complete.
+fn join_sections(sections: impl Iterator<Item = SavedSection<SavedWindowsHeader>>, now: i64) -> SavedWindows {
     let mut windows = SavedWindows { closed_until: None, complete_from: now, samples: Vec::new() };
-    for SavedSection { header, messages } in saved.extract_if(.., |section| section.header.aggregator == name) {
+    for SavedSection { header, messages } in sections {
         windows.closed_until = windows.closed_until.max(header.closed_until);
         windows.complete_from = windows.complete_from.min(header.complete_from);
         windows.samples.extend(messages);

@@ -40,6 +40,8 @@ pub(super) enum ChainChange {
     Replace(Box<ProcessorChain>),
     /// Attach a tap behind this many processors.
     AddTap(usize, Box<Tap>),
+    /// Give no result for any further batch, so that a stop gets to the flush behind them.
+    SkipBatches,
 }
 
 /// The thread's answer for one batch or one call of the timers. Of batches that were joined, the first has the whole result, and the others have
@@ -63,6 +65,8 @@ pub(super) struct ChainProgress {
     pub(super) bytes: usize,
     /// What the chain has dropped, added and lost of them.
     pub(super) totals: ChainTotals,
+    /// True if the result is that of a call of the timers.
+    pub(super) is_from_timer: bool,
 }
 
 /// What the router has to know of a chain that runs on another thread.
@@ -95,6 +99,7 @@ pub(super) struct ChainRunner<C> {
     importer: BatchImporter,
     exporter: BatchExporter,
     join_limit: JoinLimit,
+    skips_batches: bool,
     /// The last results of a chain that has been replaced, which go out with the next result.
     flushed: Vec<Message>,
     /// The chain's totals as of the latest result.
@@ -125,6 +130,7 @@ impl<C: PartialEq> ChainRunner<C> {
             importer: BatchImporter::default(),
             exporter: BatchExporter::default(),
             join_limit: JoinLimit::default(),
+            skips_batches: false,
             flushed: Vec::new(),
             jobs,
             next_job: None,
@@ -138,6 +144,7 @@ impl<C: PartialEq> ChainRunner<C> {
         while let Some(job) = self.next_job.take().or_else(|| self.jobs.recv().ok()) {
             self.apply_changes();
             match job {
+                ChainJob::Process(_) if self.skips_batches => {}
                 ChainJob::Process(input) => {
                     let has_router = self.process(input);
                     if !has_router {
@@ -146,7 +153,8 @@ impl<C: PartialEq> ChainRunner<C> {
                 }
                 ChainJob::Timer(call) => {
                     self.chain.call_timers(call, &mut self.batch, &mut self.table);
-                    let has_router = self.send_result(0, ChainProgress::default());
+                    let has_router =
+                        self.send_result(0, ChainProgress { is_from_timer: true, ..ChainProgress::default() });
                     if !has_router {
                         break;
                     }
@@ -174,6 +182,7 @@ impl<C: PartialEq> ChainRunner<C> {
                     self.join_limit = JoinLimit::default();
                 }
                 ChainChange::AddTap(position, tap) => self.chain.add_tap(position, *tap),
+                ChainChange::SkipBatches => self.skips_batches = true,
             }
         }
     }

@@ -126,7 +126,7 @@ impl<C: Clone + PartialEq + Send + 'static> ChainThread<C> {
             self.finished_series.follow_series(&finished);
         }
         if let Some(snapshot) = result.snapshot {
-            self.unfinished_timer_calls -= usize::from(result.batch_count == 0);
+            self.unfinished_timer_calls -= usize::from(result.progress.is_from_timer);
             if snapshot.revision == self.snapshot.revision {
                 self.snapshot = snapshot;
             }
@@ -138,6 +138,16 @@ impl<C: Clone + PartialEq + Send + 'static> ChainThread<C> {
     pub(super) fn replace(&mut self, chain: ProcessorChain, place: &str) {
         self.snapshot = first_snapshot(self.snapshot.revision + 1, &chain, place);
         self.change(ChainChange::Replace(Box::new(chain)));
+    }
+
+    /// Makes the thread leave every batch unfinished that it hasn't begun. Calls of the timers still get their results.
+    pub(super) fn skip_batches(&self) {
+        self.change(ChainChange::SkipBatches);
+    }
+
+    /// Returns true if the result of a call of the timers is still to come.
+    pub(super) fn is_calling_timers(&self) -> bool {
+        self.unfinished_timer_calls > 0
     }
 
     /// Attaches `tap` behind the first `position` processors.

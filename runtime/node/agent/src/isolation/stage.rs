@@ -176,6 +176,18 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         }
     }
 
+    /// Lets a [flush](Self::flush) overtake the backlog, which then stays for [`take_backlog`](Self::take_backlog).
+    pub(crate) fn skip_backlog(&mut self) {
+        if let Some(group) = self.groups.front_mut() {
+            group.skip_batches();
+        }
+    }
+
+    /// Returns true if the threads that work haven't finished a tick or a flush.
+    pub(crate) fn is_calling_timers(&self) -> bool {
+        self.groups.front().is_some_and(|group| group.threads().iter().any(|thread| thread.is_calling_timers()))
+    }
+
     /// Removes the batches of the backlog, and returns the context and the messages of each. No batch may follow.
     pub(crate) fn take_backlog(&mut self) -> Vec<(C, Vec<Message>)> {
         self.groups.iter_mut().flat_map(ChainThreadGroup::take_backlog).collect()
@@ -387,6 +399,9 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainStage<C, M> {
         let unprocessed = self.waiting_messages();
         if unprocessed > 0 {
             tracing::error!("{}: {unprocessed} messages are lost, because its modules didn't finish", self.label());
+        }
+        if self.is_calling_timers() {
+            tracing::warn!("{}: its modules got no flush, so anything that they held back is lost", self.label());
         }
         for group in self.groups.drain(..) {
             group.finish(deadline);

@@ -44,6 +44,8 @@ pub(super) struct ChainThreadGroup<C, M> {
     pub(super) waiting_messages: usize,
     /// The memory that the pending batches take.
     pub(super) waiting_bytes: usize,
+    /// True once the threads leave their batches unfinished, so that results no longer wait for earlier ones.
+    skips_batches: bool,
 }
 
 impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
@@ -58,7 +60,7 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
         for chain in with_replicas(chain, thread_count)? {
             threads.push(ChainThread::start(chain, place, options)?);
         }
-        Ok(Self { threads, pending: VecDeque::new(), waiting_messages: 0, waiting_bytes: 0 })
+        Ok(Self { threads, pending: VecDeque::new(), waiting_messages: 0, waiting_bytes: 0, skips_batches: false })
     }
 
     /// Lets the threads work.
@@ -166,15 +168,37 @@ impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
         dropped: &mut Vec<Row>,
         totals: &mut ChainTotals,
     ) -> Option<StageOutput<C, M>> {
-        if let PendingItem::Batch { thread, .. } = self.pending.front()? {
-            let progress = self.threads[*thread].take_result(table, batch, dropped)?;
+        let candidates = match self.pending.front()? {
+            PendingItem::Marker(_) => return self.remove_pending(0),
+            PendingItem::Batch { .. } if self.skips_batches => 0..self.threads.len(),
+            PendingItem::Batch { thread, .. } => *thread..*thread + 1,
+        };
+        for index in candidates {
+            let Some(progress) = self.threads[index].take_result(table, batch, dropped) else { continue };
             self.waiting_messages -= progress.messages;
             self.waiting_bytes -= progress.bytes;
             *totals += progress.totals;
+            let position = self.pending.iter().position(|item| {
+                matches!(item, PendingItem::Batch { thread, submitted_at, .. }
+                    if *thread == index && submitted_at.is_none() == progress.is_from_timer)
+            })?;
+            return self.remove_pending(position);
         }
-        match self.pending.pop_front()? {
+        None
+    }
+
+    fn remove_pending(&mut self, position: usize) -> Option<StageOutput<C, M>> {
+        match self.pending.remove(position)? {
             PendingItem::Batch { context, .. } => Some(StageOutput::Batch(context)),
             PendingItem::Marker(marker) => Some(StageOutput::Marker(marker)),
+        }
+    }
+
+    /// Makes the threads leave their batches for [`take_backlog`](Self::take_backlog), and go on to their flush.
+    pub(super) fn skip_batches(&mut self) {
+        self.skips_batches = true;
+        for thread in &self.threads {
+            thread.skip_batches();
         }
     }
 

@@ -9,6 +9,7 @@ use super::Router;
 use super::flow::{BatchContext, FlowMarker};
 use super::receiver_state::ReceiverState;
 use crate::aggregates::MessageOrigin;
+use crate::isolation::ChainStage;
 use crate::topology::PlannedPeers;
 
 /// The groups of stages that a stop empties one after the other, since the last results of each pass the later ones.
@@ -124,6 +125,27 @@ impl Router {
                 }
             }
         }
+    }
+
+    /// Lets the flushes of `phase` overtake the backlogs. Returns true while one of those flushes is unfinished.
+    pub(crate) fn skip_backlogs(&mut self, phase: StopPhase) -> bool {
+        fn skip<C: Clone + PartialEq + Send + 'static, M>(chain: &mut ChainStage<C, M>) -> usize {
+            chain.skip_backlog();
+            usize::from(chain.is_calling_timers())
+        }
+        let pipeline = &mut self.pipeline;
+        let unfinished: usize = match phase {
+            StopPhase::HostChains => {
+                pipeline.receivers.iter_mut().flat_map(ReceiverState::host_chains_mut).map(skip).sum()
+            }
+            StopPhase::ReceiverChains => pipeline.receivers.iter_mut().map(|receiver| skip(&mut receiver.chain)).sum(),
+            StopPhase::Aggregators => 0,
+            StopPhase::RouterChain => skip(&mut pipeline.chain),
+            StopPhase::SinkChains => {
+                pipeline.sinks.iter_mut().chain(&mut pipeline.removed_sinks).map(|sink| skip(&mut sink.chain)).sum()
+            }
+        };
+        unfinished > 0
     }
 
     /// Returns true if the stages of `phase` have no more results to give.

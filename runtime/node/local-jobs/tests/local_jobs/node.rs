@@ -101,7 +101,7 @@ impl FixtureNode {
     /// Returns `ID=JOB` for each key that is `prefix` and an id, sorted.
     pub(crate) fn owners(&self, prefix: &str) -> String {
         let mut owners = Vec::new();
-        for (key, row) in &self.table.rows {
+        for (key, row) in &self.table.rows.to_sorted() {
             owners.extend(key.strip_prefix(prefix).map(|id| format!("{id}={}", row[0])));
         }
         owners.sort();
@@ -118,7 +118,7 @@ impl FixtureNode {
     /// Lets a second pass, and checks one row.
     #[track_caller]
     pub(crate) fn expect_row(&mut self, key: &str, expected: [&str; 4]) {
-        self.refresh_until(|node| node.table.rows.get(key).is_some_and(|row| *row == expected));
-        assert_eq!(self.table.rows[key], expected);
+        self.refresh_until(|node| node.table.rows.to_sorted().get(key).is_some_and(|row| *row == expected));
+        assert_eq!(self.table.rows.to_sorted()[key], expected);
     }
 }

@@ -42,9 +42,9 @@ impl MockTables {
         let mut rows = MockRows::new();
         if let Some(table) = self.find(name) {
             table.with_rows(|table| {
-                for (key, texts) in &table.rows {
-                    let cells = table.columns.iter().cloned().zip(texts.iter().cloned());
-                    rows.insert(key.clone(), Some(cells.filter(|(_, text)| !text.is_empty()).collect()));
+                for (key, texts) in table.rows.to_sorted() {
+                    let cells = table.columns.iter().cloned().zip(texts);
+                    rows.insert(key, Some(cells.filter(|(_, text)| !text.is_empty()).collect()));
                 }
             });
         }
@@ -64,8 +64,8 @@ impl MockTables {
         let mut arranged = TableRows { columns: columns.into_iter().collect(), ..TableRows::default() };
         for (key, cells) in rows {
             if let Some(cells) = cells {
-                let texts = arranged.columns.iter().map(|column| cells.get(column).cloned().unwrap_or_default());
-                arranged.rows.insert(key, texts.collect());
+                let texts = arranged.columns.iter().map(|column| cells.get(column).map_or("", String::as_str));
+                arranged.rows.insert(&key, texts);
             }
         }
         table.replace(arranged);

@@ -3,10 +3,9 @@
 //! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
 //! sandbox. A *version* is the rows of a table between two changes.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use ccrt_table_file::{MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, TableRows};
+use ccrt_table_file::{MAX_TABLE_CELLS, MAX_TABLE_COLUMNS, MAX_TABLE_ROWS, RowMap, TableRows};
 
 use super::{SharedTable, TableChanges, TableReadKey, TableVersion, filled_cells, find_changes};
 use crate::{CapabilityError, Grants};
@@ -42,6 +41,13 @@ impl GuestTables {
             }
         }
         Self { readable, publishable, reads: None }
+    }
+
+    /// Makes the guest publish to tables that nobody reads.
+    pub fn discard_published_rows(&mut self) {
+        for table in &mut self.publishable {
+            *table = SharedTable::empty(table.name());
+        }
     }
 
     /// Returns true if the guest may read any table.
@@ -97,7 +103,7 @@ impl GuestTables {
         if rows.keys().map(|key| key.len() + size_of::<String>()).sum::<usize>() > max_bytes {
             return Err(CapabilityError::too_large(max_bytes).with_subject(format_args!("the table {table}")));
         }
-        let mut keys: Vec<_> = rows.keys().cloned().collect();
+        let mut keys: Vec<_> = rows.keys().map(str::to_owned).collect();
         keys.sort_unstable();
         Ok(keys)
     }
@@ -149,18 +155,17 @@ fn arrange_in_columns(rows: Vec<(String, Vec<(String, String)>)>) -> Result<Tabl
         return Err(CapabilityError::other(reason));
     }
 
-    let mut arranged = HashMap::with_capacity(rows.len());
-    for (key, cells) in rows {
-        if arranged.contains_key(&key) {
-            return Err(CapabilityError::other(format_args!("it has the key \"{key:.200}\" twice")));
-        }
-        let mut texts = vec![String::new(); columns.len()];
+    let mut arranged = RowMap::with_capacity(rows.len());
+    for (key, cells) in &rows {
+        let mut texts = vec![""; columns.len()];
         for (column, text) in cells {
-            if let Some(index) = columns.iter().position(|known| *known == column) {
+            if let Some(index) = columns.iter().position(|known| known == column) {
                 texts[index] = text;
             }
         }
-        arranged.insert(key, texts);
+        if !arranged.insert(key, texts) {
+            return Err(CapabilityError::other(format_args!("it has the key \"{key:.200}\" twice")));
+        }
     }
     Ok(TableRows { columns, rows: arranged })
 }

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ccrt_system::lock;
-use ccrt_table_file::TableRows;
+use ccrt_table_file::{RowCells, TableRows};
 
 pub use self::guest_tables::GuestTables;
 pub use self::readers::TableReaders;
@@ -136,7 +136,7 @@ fn find_changes(table: &str, old: &TableRows, new: &TableRows) -> Vec<TableReadK
     let has_same_columns = old.columns == new.columns;
     let mut changed = Vec::new();
     let mut remaining_rows = 0;
-    for (key, new_cells) in &new.rows {
+    for (key, new_cells) in new.rows.iter() {
         let old_cells = old.rows.get(key);
         remaining_rows += usize::from(old_cells.is_some());
         let is_same = match old_cells {
@@ -149,7 +149,7 @@ fn find_changes(table: &str, old: &TableRows, new: &TableRows) -> Vec<TableReadK
         }
     }
     if remaining_rows < old.rows.len() {
-        let removed = old.rows.keys().filter(|key| !new.rows.contains_key(*key));
+        let removed = old.rows.keys().filter(|key| !new.rows.contains_key(key));
         changed.extend(removed.map(|key| TableReadKey::new(table, Some(key))));
     }
     if !changed.is_empty() || !has_same_columns {
@@ -159,12 +159,12 @@ fn find_changes(table: &str, old: &TableRows, new: &TableRows) -> Vec<TableReadK
 }
 
 /// Returns each cell of a row that has a value, with its column's name.
-fn filled_cells<'a>(table: &'a TableRows, cells: &'a [String]) -> impl Iterator<Item = (&'a str, &'a str)> {
-    let named = table.columns.iter().zip(cells);
-    named.filter(|(_, text)| !text.is_empty()).map(|(column, text)| (column.as_str(), text.as_str()))
+fn filled_cells<'a>(table: &'a TableRows, cells: RowCells<'a>) -> impl Iterator<Item = (&'a str, &'a str)> {
+    let named = table.columns.iter().zip(cells.iter());
+    named.filter(|(_, text)| !text.is_empty()).map(|(column, text)| (column.as_str(), text))
 }
 
-fn sorted_cells<'a>(table: &'a TableRows, cells: &'a [String]) -> Vec<(&'a str, &'a str)> {
+fn sorted_cells<'a>(table: &'a TableRows, cells: RowCells<'a>) -> Vec<(&'a str, &'a str)> {
     let mut sorted: Vec<_> = filled_cells(table, cells).collect();
     sorted.sort_unstable();
     sorted

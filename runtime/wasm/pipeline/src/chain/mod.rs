@@ -259,7 +259,7 @@ impl ProcessorChain {
         let mut lost = self.lost_before_reload;
         for ChainProcessor { instance: processor, .. } in &self.processors {
             if processor.settings().on_error == OnError::Drop {
-                lost += processor.statistics().failed;
+                lost += processor.statistics().failed_messages();
             }
         }
         ChainTotals { dropped: self.total_dropped, added: self.total_added, lost }
@@ -277,12 +277,12 @@ impl ProcessorChain {
         for ChainProcessor { instance: processor, .. } in &self.processors {
             let settings = processor.settings();
             let statistics = processor.statistics();
-            if statistics.failed > 0 {
+            if statistics.failed_messages() > 0 {
                 let fate = if settings.on_error == OnError::Drop { "were dropped" } else { "passed unchanged" };
                 tracing::warn!(
                     "module {}: failed on {} of {} messages, which {fate}",
                     settings.name,
-                    statistics.failed,
+                    statistics.failed_messages(),
                     statistics.received
                 );
             }

@@ -155,7 +155,7 @@ impl Deployment {
         let module = self.compile(code).map_err(invalid)?;
         for requirement in &requirements {
             let mut settings = GuestSettings { config: config.clone(), ..self.settings().clone() };
-            settings.context.state = Some(requirement.state.copy_in_memory());
+            settings.context = settings.context.for_trial(Some(&requirement.state));
             if as_shadow {
                 settings = shadow_settings(settings);
             }

@@ -90,7 +90,11 @@ impl<G: RunningGuest> ModuleInstance<G> {
     ) -> Result<Self, ConfigError> {
         let requirement = deployment.add_requirement::<G>(state.clone());
         let mut settings = GuestSettings { window, ..deployment.settings().clone() };
-        settings.context.state = Some(if is_reload { state.copy_in_memory() } else { state.clone() });
+        settings.context.state = Some(state.clone());
+        let real_context = settings.context.clone();
+        if is_reload {
+            settings.context = settings.context.for_trial(Some(&state));
+        }
         let binding = DeploymentBinding {
             deployment,
             requirement,
@@ -110,7 +114,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
 
         if is_reload && let Some(binding) = &mut instance.binding {
             instance.guest = None;
-            instance.settings.context.state = Some(state);
+            instance.settings.context = real_context;
             binding.state.require_restart();
             binding.shadow = None;
         }

@@ -89,7 +89,9 @@ impl ModuleInstance<GuestProcessor> {
             dropped.truncate(dropped_earlier);
             // The failed attempt counts for its faults and its time, but for no message.
             self.earlier_statistics.add_counts(&GuestStatistics { faults: after.faults, busy: after.busy, ..before });
-            self.guest = None;
+            if let Some(mut rolled_back) = self.guest.take() {
+                binding.flushed.extend(rolled_back.call_timer(TimerCall::Flush));
+            }
             binding.state.require_restart();
             self.process(batch, table, dropped);
         } else if let Some(shadow) = &binding.shadow {

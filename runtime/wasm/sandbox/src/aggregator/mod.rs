@@ -179,6 +179,15 @@ impl GuestAggregator {
             batch.push_message(message, table);
         }
         self.observe(batch.rows(), &batch, table);
+
+        // A table that a guest publishes is empty at a start, and `jobs` may be.
+        if self.guest.tables().can_read() && batch.rows().any(|row| !self.has_selected(row.series)) {
+            let reason = "with its tables as they are now, the guest doesn't select all saved samples";
+            let latest_time = batch.rows().map(|row| row.time).max().unwrap_or(i64::MIN);
+            if let Some(windows) = &mut self.windows {
+                windows.mark_incomplete(reason, latest_time);
+            }
+        }
     }
 
     /// Forgets series that the table has retired. Their samples so far still count.
@@ -255,7 +264,7 @@ fn call_aggregate(
     samples: &[HeldSample],
     interval: aggregate::Interval,
 ) -> Result<Vec<Message>, GuestFault> {
-    let columns = selections.to_columns(samples, guest)?;
+    let columns = selections.columns_for_guest(samples, guest)?;
     let results = guest
         .call(|exports| &exports.aggregate, |aggregate, store| aggregate.call_aggregate(store, interval, &columns))?;
     import_results(guest, results)

@@ -203,7 +203,7 @@ impl SeriesSelections {
     }
 
     /// Returns `samples` with the ids of the running instance, and starts one if necessary.
-    pub(super) fn to_columns(
+    pub(super) fn columns_for_guest(
         &mut self,
         samples: &[HeldSample],
         guest: &mut GuestSupervisor,

@@ -25,6 +25,12 @@ impl log::Host for GuestHostState {
             *count = count.saturating_add(amount);
         } else if counters.len() < MAX_COUNTERS && is_valid_counter_name(&name) {
             counters.insert(name, amount);
+        } else if !std::mem::replace(&mut self.persistent.has_logged_refused_counter, true) {
+            let rule = format_args!(
+                "{MAX_COUNTERS} at most, each named by up to {MAX_COUNTER_NAME_BYTES} of A-Z, a-z, 0-9 and _"
+            );
+            let text = format_args!("the counter {name:.80} is left out; a guest has {rule}");
+            self.persistent.log.write_from_host(log::Level::Warn, text);
         }
     }
 }

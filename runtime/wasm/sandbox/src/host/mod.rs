@@ -31,6 +31,7 @@ pub(crate) struct PersistentHostState {
     pub(crate) log: GuestLog,
     /// The counters that the guest keeps through `log.count`, by name.
     pub(crate) counters: BTreeMap<String, u64>,
+    has_logged_refused_counter: bool,
     /// The number of calls that were refused for lack of a grant.
     pub(crate) denied_calls: u64,
     /// The guest's key-value state.
@@ -46,12 +47,17 @@ impl PersistentHostState {
         let is_test = context.test_environment.is_some();
         let capabilities =
             GuestCapabilities::new(settings.grants.clone(), context.backend.clone(), context.host.root(), is_test);
+        let mut tables = GuestTables::new(&context.tables, &settings.grants);
+        if context.is_trial {
+            tables.discard_published_rows();
+        }
         Self {
             log: GuestLog::new(&settings.name, context.test_environment.clone()),
             counters: BTreeMap::new(),
+            has_logged_refused_counter: false,
             denied_calls: 0,
             guest_state: context.state.clone().unwrap_or_default(),
-            tables: GuestTables::new(&context.tables, &settings.grants),
+            tables,
             capabilities,
             context,
         }

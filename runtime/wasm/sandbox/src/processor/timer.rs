@@ -63,7 +63,7 @@ impl GuestProcessor {
         self.guest.module.has_timer() && !self.is_flushed
     }
 
-    /// Makes `call` if it is due, and returns the guest's results. A fault is logged, and costs those results.
+    /// Makes `call` if it is due, and returns the guest's results. A failure is logged and counted.
     pub fn call_timer(&mut self, call: TimerCall) -> Vec<Message> {
         let is_due = match call {
             TimerCall::Tick => self.time_until_tick() == Some(Duration::ZERO),
@@ -74,35 +74,47 @@ impl GuestProcessor {
         }
 
         self.follow_tables();
-        let results = call_guest(&mut self.guest, call);
+        let mut time = self.guest.settings.context.now();
+        if let Some(schedule) = self.ticks.as_ref().filter(|_| call == TimerCall::Tick) {
+            time -= time.rem_euclid(schedule.period);
+        }
+        let failed_before = self.guest.statistics.failed;
+        let (messages, failure) = match call_guest(&mut self.guest, call, time) {
+            Ok(outcome) => outcome,
+            // The suspension was logged when it began.
+            Err(GuestFault::Suspended) if call == TimerCall::Tick => (Vec::new(), None),
+            Err(fault) => (Vec::new(), Some(fault.to_string())),
+        };
         self.is_flushed = call == TimerCall::Flush;
         if let Some(schedule) = &mut self.ticks {
             schedule.advance(self.guest.settings.context.now());
         }
-        match results {
-            Ok(messages) => messages,
-            // The suspension was logged when it began.
-            Err(GuestFault::Suspended) if call == TimerCall::Tick => Vec::new(),
-            Err(fault) => {
-                let name = if call == TimerCall::Tick { "a tick" } else { "its flush" };
-                self.guest.log(Level::Error, format_args!("{name} has no results: {fault}"));
-                Vec::new()
-            }
+
+        if let Some(reason) = failure {
+            let name = if call == TimerCall::Tick { "a tick" } else { "its flush" };
+            self.guest.log(Level::Error, format_args!("{name} has failed: {reason}"));
+            self.guest.statistics.failed += 1;
         }
+        self.guest.statistics.failed_in_timer += self.guest.statistics.failed - failed_before;
+        messages
     }
 }
 
-fn call_guest(guest: &mut GuestSupervisor, call: TimerCall) -> Result<Vec<Message>, GuestFault> {
+/// Returns the guest's results, and the failure that it reports with them.
+fn call_guest(
+    guest: &mut GuestSupervisor,
+    call: TimerCall,
+    time: i64,
+) -> Result<(Vec<Message>, Option<String>), GuestFault> {
     guest.ensure_instance()?;
-    let now = guest.settings.context.now();
-    let results = guest.call(
+    let outcome = guest.call(
         |exports| &exports.timer,
         |timer, store| match call {
-            TimerCall::Tick => timer.call_tick(store, now),
-            TimerCall::Flush => timer.call_flush(store, now),
+            TimerCall::Tick => timer.call_tick(store, time),
+            TimerCall::Flush => timer.call_flush(store, time),
         },
     )?;
-    import_results(guest, results)
+    Ok((import_results(guest, outcome.results)?, outcome.failure))
 }
 
 #[cfg(test)]

@@ -1,10 +1,11 @@
 //! Implements the processor that ../../README.md describes.
 
+use std::error::Error;
 use std::time::Duration;
 
 use ccrt_guest::tables::{self, Row};
 use ccrt_guest::{
-    Config, Declared, Error, Guest, Message, Messages, Outcome, Problem, Results, Series, Timer, ValueType, log, state,
+    Config, Declared, Guest, Message, Messages, Outcome, Problem, Results, Series, Timer, ValueType, log, state,
 };
 
 /// The processor, which has no settings.
@@ -20,7 +21,7 @@ impl Guest for TablesAndTime {
     }
 }
 
-fn process(message: Message) -> Result<Outcome, Error> {
+fn process(message: Message) -> Result<Outcome, ccrt_guest::Error> {
     if message.name == "describe" {
         let table = message.tag("table").unwrap_or_default();
         let text = [tables::keys(table)?, tables::column_names(table)?].concat().join(" ");
@@ -49,19 +50,19 @@ impl Timer for TablesAndTime {
         Some(Duration::from_secs(10))
     }
 
-    fn tick(&mut self, results: &mut Results) {
+    fn tick(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         self.ticks += 1;
         log::count("ticks", 1);
         results.sample_at(&self.tick_series, self.ticks, results.time() - 1_000_000_000);
-        if self.ticks == 2
-            && let Err(error) = tables::get("not_granted", "key")
-        {
-            log::warn(&format!("tick failed: {}", error.message));
+        if self.ticks == 2 {
+            tables::get("not_granted", "key")?;
         }
+        Ok(())
     }
 
-    fn flush(&mut self, results: &mut Results) {
+    fn flush(&mut self, results: &mut Results) -> Result<(), Box<dyn Error>> {
         results.push(Message::metric("flushed", true, results.time()));
+        Ok(())
     }
 }
 
