@@ -30,9 +30,9 @@ use crate::schedule::Interval;
 pub(crate) struct IntervalAggregates {
     /// The aggregators that group samples by their arrival.
     by_arrival: Vec<RunningAggregator>,
-    /// Those that a reload has removed, until they have given the results of their last intervals.
+    /// The aggregators that a reload has removed, until they have given the results of their last intervals.
     removed: Vec<RunningAggregator>,
-    /// Those of a reload, which take over when the interval in progress ends.
+    /// The aggregators of a reload, which take over when the interval in progress ends.
     next: Option<(Vec<AggregatorInstance>, ModuleThreadOptions)>,
     by_window: WindowedAggregates,
     /// True if an aggregator's results wait for those of the aggregators before it.
